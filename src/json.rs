@@ -134,12 +134,18 @@ impl<'a> Scanner<'a> {
         let word = &rest[..rest.iter().position(|byte| !is_part(byte)).unwrap_or(rest.len())];
         let token = match word {
             b"null" => Token::Null,
-            b"true" | b"false" | [b'0'..=b'9' | b'-', ..] => Token::Scalar(word),
+            b"true" | b"false" => Token::Scalar(word),
+            _ if is_number(word) => Token::Scalar(word),
             _ => return Err(self.error("a value")),
         };
         self.at += word.len();
         Ok(token)
     }
+}
+
+fn is_number(word: &[u8]) -> bool {
+    let is_plain = word.iter().all(u8::is_ascii_digit) && matches!(word, [_] | [b'1'..=b'9', ..]);
+    is_plain || serde_json::from_slice::<f64>(word).is_ok()
 }
 
 /// Where the first `"` stands that no backslash escapes.

@@ -4,3 +4,8 @@ pub mod record;
 pub mod spelling;
 pub mod time;
 pub mod uri;
+pub mod address;
+pub mod cmcd;
+pub mod codec;
+pub mod container;
+pub mod transform;

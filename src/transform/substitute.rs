@@ -1,0 +1,102 @@
+//! `s/pattern/replacement/flags`, with extended regular expressions that run in linear time.
+
+use regex::bytes::{Regex, RegexBuilder};
+
+/// A replacement may not make a value longer than this.
+const MAX_RESULT: usize = 1 << 20;
+
+/// Compiles a pattern over bytes, so that `.` also matches what is not UTF-8 and nothing slips past it.
+pub fn regex(pattern: &str, ignore_case: bool) -> Result<Regex, String> {
+    let mut builder = RegexBuilder::new(pattern);
+    builder.unicode(false).dot_matches_new_line(true).case_insensitive(ignore_case).size_limit(1 << 20);
+    builder.build().map_err(|error| {
+        let error = error.to_string();
+        format!("`{pattern}` is not a usable regular expression: {}", error.lines().last().unwrap_or_default().trim_start_matches("error: "))
+    })
+}
+
+#[derive(Clone, Debug)]
+enum Part {
+    Literal(String),
+    Group(usize),
+}
+
+#[derive(Clone, Debug)]
+pub struct Substitution {
+    pattern: Regex,
+    replacement: Vec<Part>,
+    /// Which match is replaced, counted from 1, and whether all later ones are too.
+    first: usize,
+    is_global: bool,
+}
+
+impl std::str::FromStr for Substitution {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Substitution, String> {
+        let malformed = || format!("`{text}` is not of the form s/pattern/replacement/flags");
+        let mut characters = text.strip_prefix('s').ok_or_else(malformed)?.chars();
+        let delimiter = characters.next().filter(|found| found.is_ascii_punctuation() && *found != '\\').ok_or_else(malformed)?;
+        let mut pattern = String::new();
+        loop {
+            match characters.next().ok_or_else(malformed)? {
+                '\\' => pattern.extend(['\\', characters.next().ok_or_else(malformed)?]),
+                found if found == delimiter => break,
+                found => pattern.push(found),
+            }
+        }
+        let mut replacement = Vec::new();
+        loop {
+            replacement.push(match characters.next().ok_or_else(malformed)? {
+                found if found == delimiter => break,
+                '&' => Part::Group(0),
+                '\\' => match characters.next().ok_or_else(malformed)? {
+                    digit @ '0'..='9' => Part::Group(digit as usize - '0' as usize),
+                    'n' => Part::Literal("\n".to_owned()),
+                    't' => Part::Literal("\t".to_owned()),
+                    escaped => Part::Literal(escaped.to_string()),
+                },
+                found => Part::Literal(found.to_string()),
+            });
+        }
+        let flags = characters.as_str();
+        if let Some(flag) = flags.chars().find(|flag| !flag.is_ascii_digit() && !"giI".contains(*flag)) {
+            return Err(format!("`{text}` has the flag `{flag}`; use g, i or a number"));
+        }
+        let pattern = regex(&pattern, flags.contains(['i', 'I']))?;
+        if replacement.iter().any(|part| matches!(part, Part::Group(group) if *group >= pattern.captures_len())) {
+            return Err(format!("`{text}` refers to a group that its pattern does not have"));
+        }
+        let first = flags.trim_matches(char::is_alphabetic).parse().unwrap_or(1).max(1);
+        Ok(Substitution { pattern, replacement, first, is_global: flags.contains('g') })
+    }
+}
+
+impl Substitution {
+    /// Writes `value` with its matches replaced. It fails if the result would be over a mebibyte.
+    pub fn apply(&self, value: &[u8], out: &mut Vec<u8>) -> Option<()> {
+        let limit = out.len() + MAX_RESULT;
+        let count = if self.is_global { usize::MAX } else { 1 };
+        let mut copied = 0;
+        for found in self.pattern.find_iter(value).skip(self.first - 1).take(count) {
+            out.extend_from_slice(&value[copied..found.start()]);
+            copied = found.end();
+            let mut groups = None;
+            for part in &self.replacement {
+                out.extend_from_slice(match part {
+                    Part::Literal(text) => text.as_bytes(),
+                    Part::Group(0) => found.as_bytes(),
+                    Part::Group(group) => {
+                        let groups = groups.get_or_insert_with(|| self.pattern.captures_at(value, found.start()));
+                        groups.as_ref()?.get(*group).map_or(&[][..], |group| group.as_bytes())
+                    }
+                });
+                if out.len() > limit {
+                    return None;
+                }
+            }
+        }
+        out.extend_from_slice(&value[copied..]);
+        Some(())
+    }
+}
