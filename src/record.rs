@@ -152,12 +152,13 @@ impl Record {
         self.named.clear();
     }
 
-    /// Becomes a copy of `other`, in the memory that it already has.
-    pub fn copy_from(&mut self, other: &Record) {
-        self.buffer.clone_from(&other.buffer);
-        self.texts = other.texts;
-        self.numbers = other.numbers;
-        self.named.clone_from(&other.named);
+    /// Lets `change` set [`Text`] values, and then puts them back as they were.
+    pub fn temporarily<T>(&mut self, change: impl FnOnce(&mut Record) -> T) -> T {
+        let (texts, length) = (self.texts, self.buffer.len());
+        let outcome = change(self);
+        self.texts = texts;
+        self.buffer.truncate(length);
+        outcome
     }
 
     pub fn number(&self, number: Number) -> Option<u64> {

@@ -86,8 +86,9 @@ impl Decoder {
         if record.trim_ascii_start().starts_with(b"{") {
             return RecordType::named("opencaching_extended_json_v1", &[]).ok();
         }
-        [Encoding::Whitespace, Encoding::Csv]
+        [Encoding::Cdni, Encoding::Whitespace, Encoding::Csv]
             .into_iter()
+            .filter(|&encoding| (encoding == Encoding::Cdni) == crate::time::date_prefix(record).is_some())
             .find_map(|encoding| RecordType::with_field_count(encoding, split(encoding, record, &mut Row::default()).ok()?))
     }
 }

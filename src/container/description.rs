@@ -99,8 +99,10 @@ pub struct Description {
     pub secret_stores: Vec<Value>,
     pub id: Option<String>,
     pub container_type: Option<Container>,
-    /// The columns of a record type that leaves them open: a custom one, or RFC 7937's with no directives.
+    /// The record type, where no specification defines it.
     pub definition: Option<Custom>,
+    /// The fields of RFC 7937 records that stand without their directives.
+    pub cdni_fields: Vec<String>,
     pub extent: Option<Extent>,
     /// The SHA-256 of the described file, uncompressed. Only a description outside the file has it.
     pub sha256: Option<String>,
@@ -121,6 +123,9 @@ impl Description {
     pub fn resolve(&self, customs: &[Custom]) -> Result<Option<RecordType>, String> {
         if let Some(definition) = &self.definition {
             return RecordType::custom(definition).map(Some);
+        }
+        if !self.cdni_fields.is_empty() {
+            return Ok(Some(RecordType::cdni_as_declared(&self.cdni_fields.iter().map(String::as_str).collect::<Vec<_>>()).0));
         }
         let Some(name) = &self.record_type else { return Ok(None) };
         let mut record_type = RecordType::named(name, customs)?;
@@ -146,6 +151,7 @@ impl Description {
             "id": self.id,
             "container-type": self.container_type,
             "definition": self.definition,
+            "cdni-fields": self.cdni_fields,
             "records": self.extent.map(|extent| extent.records),
             "body-size-stands-in": self.extent.map(|extent| extent.body_sizes).filter(|&count| count > 0),
             "sha256": self.sha256,

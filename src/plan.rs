@@ -1,0 +1,254 @@
+//! A config that has been checked and compiled. A plan never changes; a reload makes a new one.
+
+mod capabilities;
+mod destination;
+mod grouping;
+mod input;
+mod packaging;
+mod partner;
+mod remote;
+mod source;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use jiff::tz::TimeZone;
+
+pub use destination::{Conversion, Delivery, Destination, Push};
+pub use input::{Input, StartAt};
+pub use packaging::{Cut, Packaging};
+pub use partner::Partner;
+pub use source::{Pull, Source};
+
+use crate::codec::{Custom, Field, RecordType};
+use crate::config::{Connect, Loaded, Serve};
+use crate::document::{Error, Node};
+use crate::metadata::{Secret, Secrets};
+use crate::record::{Slot, Text, Wanted};
+use crate::route::Hosts;
+
+/// What compiling needs from outside the config. Errors are messages for an operator.
+pub trait Environment {
+    fn host_name(&self) -> String;
+    fn time_zone(&self, name: Option<&str>) -> Result<TimeZone, String>;
+    fn read(&self, path: &Path) -> Result<Vec<u8>, String>;
+    /// `None` when this run may not use the network.
+    fn fetch(&self, url: &str, access: &Access) -> Option<Result<Vec<u8>, String>>;
+    /// The last copy of a document that compiled.
+    fn last_good(&self, name: &str) -> Option<Vec<u8>>;
+    fn keep_good(&self, name: &str, document: &[u8]);
+    fn secret(&self, secret: &Secret, access: &Access) -> Result<Vec<u8>, String>;
+    /// The key that this node made for itself.
+    fn own_key(&self) -> Result<Vec<u8>, String>;
+}
+
+/// The settings for reaching one partner's or source's servers, with its secrets still references.
+#[derive(Clone, Debug, Default)]
+pub struct Access {
+    pub connect: Connect,
+    pub vault_token: Option<Secret>,
+    pub kafka_properties: Vec<(String, Secret)>,
+}
+
+impl Access {
+    fn read(connect: &Connect, node: &Node, folder: &Path, secrets: &Secrets) -> Result<Access, Error> {
+        if connect.tls.as_ref().is_some_and(|tls| tls.cert.is_some() != tls.key.is_some()) {
+            return Err(node.get("tls").error("`cert` and `key` go together; add the other"));
+        }
+        let property = |name: &String| match node.get("kafka").get("properties").get(name) {
+            value if value.value().is_boolean() => Ok((name.clone(), Secret::Text(value.value().to_string().into()))),
+            value => Ok((name.clone(), secrets.read(&value)?)),
+        };
+        Ok(Access {
+            connect: connect.rooted(folder),
+            vault_token: node.get("vault").get("token").optional(|token| Secrets::local(folder).read(token))?,
+            kafka_properties: connect.kafka.properties.keys().map(property).collect::<Result<_, _>>()?,
+        })
+    }
+
+    /// Checks that a URL may be contacted.
+    pub fn check_url(&self, text: &str) -> Result<url::Url, String> {
+        let url = url::Url::parse(text).map_err(|error| format!("`{text}` is not a URL ({error}); write it like https://host/path"))?;
+        match url.scheme() {
+            _ if url.password().is_some() => Err("a URL may not hold a password".to_owned()),
+            "https" => Ok(url),
+            "http" if self.connect.allow_plaintext => Ok(url),
+            "http" => Err(format!("`{text}` is not encrypted; use https, or set `connect: {{allow-plaintext: true}}`")),
+            _ => Err(format!("`{text}` is not an HTTP URL; write it like https://host/path")),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Plan {
+    pub node: String,
+    pub shortname: Option<String>,
+    pub state_dir: PathBuf,
+    pub customs: Vec<Custom>,
+    pub inputs: Vec<Input>,
+    /// Finds indexes into `partners`.
+    pub hosts: Hosts,
+    pub partners: Vec<Partner>,
+    pub destinations: Vec<Destination>,
+    pub serve: Option<Serve>,
+    pub sources: Vec<Source>,
+    pub flush_interval: Duration,
+    pub store_retention: Option<Duration>,
+    /// How often to compile again, when a document or a key may change by itself.
+    pub refresh: Option<Duration>,
+    /// Whether any destination writes the surrogate's or the CDN's name.
+    pub writes_names: bool,
+    pub warnings: Vec<String>,
+}
+
+/// What every step of compiling needs.
+struct Compiler<'c> {
+    loaded: &'c Loaded,
+    environment: &'c dyn Environment,
+    plan: Plan,
+    databases: grouping::Databases,
+}
+
+impl Plan {
+    pub fn compile(loaded: &Loaded, environment: &dyn Environment) -> Result<Plan, Error> {
+        let (config, root) = (&loaded.config, loaded.document.root());
+        let mut compiler = Compiler::new(loaded, environment)?;
+        check_names(&root.get("inputs"), config.inputs.iter().map(|input| &input.name), true)?;
+        check_names(&root.get("partners"), config.partners.iter().map(|partner| &partner.name), true)?;
+        check_names(&root.get("sources"), config.sources.iter().map(|source| &source.name), false)?;
+        for (index, partner) in config.partners.iter().enumerate() {
+            compiler.add_partner(partner, &root.get("partners").get(index))?;
+        }
+        compiler.add_inputs()?;
+        for (index, source) in config.sources.iter().enumerate() {
+            compiler.add_source(source, &root.get("sources").get(index))?;
+        }
+        compiler.add_serve()?;
+        let plan = compiler.plan;
+        if plan.inputs.is_empty() && plan.sources.is_empty() && plan.partners.is_empty() {
+            return Err(root.error("the config has nothing to do; add `inputs` and `partners` for an edge, or `sources` for a collector"));
+        }
+        if plan.partners.is_empty() && (!plan.inputs.is_empty() || plan.sources.iter().any(|source| source.relay)) {
+            return Err(root.any(&["inputs", "sources"]).error("records would be read and sent to nobody; add `partners`"));
+        }
+        Ok(plan)
+    }
+
+    pub fn partner(&self, name: &str) -> Result<&Partner, String> {
+        self.partners.iter().find(|partner| partner.name == name).ok_or_else(|| {
+            let names: Vec<&String> = self.partners.iter().map(|partner| &partner.name).collect();
+            format!("no partner is named `{name}`; {}", crate::spelling::suggest(name, &names))
+        })
+    }
+
+    fn writes(&self, text: Text) -> bool {
+        self.destinations.iter().any(|destination| destination.encoder.record_type().has(&Field::Text(Slot::Text(text))))
+    }
+}
+
+impl<'c> Compiler<'c> {
+    fn new(loaded: &'c Loaded, environment: &'c dyn Environment) -> Result<Compiler<'c>, Error> {
+        let (config, root) = (&loaded.config, loaded.document.root());
+        let node = config.node.clone().unwrap_or_else(|| environment.host_name());
+        root.get("node").check(check_host_name(&node))?;
+        for (index, custom) in config.record_types.iter().enumerate() {
+            let at = root.get("record-types").get(index);
+            at.check(RecordType::custom(custom))?;
+            if RecordType::named(&custom.name, &config.record_types[..index]).is_ok() || check_host_name(&custom.name).is_err() {
+                return Err(at.error(format!("`{}` is taken, or is not a plain word; give the record type another name", custom.name)));
+            }
+        }
+        let plan = Plan {
+            node,
+            shortname: config.shortname.clone(),
+            state_dir: loaded.state_dir(),
+            customs: config.record_types.clone(),
+            flush_interval: config.store.flush_interval.map_or(Duration::from_secs(2), |period| period.0),
+            store_retention: config.store.retention.map(|period| period.0),
+            ..Plan::default()
+        };
+        Ok(Compiler { loaded, environment, plan, databases: grouping::Databases::default() })
+    }
+
+    fn refresh_within(&mut self, period: Duration) {
+        let period = period.max(Duration::from_secs(1));
+        self.plan.refresh = Some(self.plan.refresh.map_or(period, |known| known.min(period)));
+    }
+
+    fn add_inputs(&mut self) -> Result<(), Error> {
+        let mut wanted = Wanted::default();
+        self.plan.destinations.iter().for_each(|destination| destination.encoder.record_type().add_wanted(&mut wanted));
+        self.plan.writes_names = self.plan.writes(Text::ServerName) || self.plan.writes(Text::ShortName);
+        for (index, input) in self.loaded.config.inputs.iter().enumerate() {
+            let node = self.loaded.document.root().get("inputs").get(index);
+            let input = self.compile_input(input, &node, wanted.clone())?;
+            self.plan.inputs.push(input);
+        }
+        Ok(())
+    }
+
+    fn add_serve(&mut self) -> Result<(), Error> {
+        let (config, root) = (&self.loaded.config, self.loaded.document.root());
+        let feeds: Vec<_> = config.partners.iter().enumerate().filter_map(|(index, partner)| Some((index, partner.feed.as_ref()?))).collect();
+        let Some(mut serve) = config.serve.clone() else {
+            if !feeds.is_empty() {
+                self.plan.warnings.push("there is no `serve`, so feeds are written and nobody can fetch them".to_owned());
+            }
+            return Ok(());
+        };
+        let node = root.get("serve");
+        serve.listen = serve.listen.replace("localhost:", "127.0.0.1:");
+        let address: std::net::SocketAddr =
+            node.get("listen").check(serve.listen.parse().map_err(|_| "`listen` is not an address and a port; write it like 0.0.0.0:8443 or '[::]:8443'"))?;
+        let any_scheme = Access { connect: Connect { allow_plaintext: true, ..Connect::default() }, ..Access::default() };
+        for base in &mut serve.base_url.0 {
+            *base = node.get("base-url").check(any_scheme.check_url(base))?.as_str().trim_end_matches('/').to_owned();
+        }
+        match &mut serve.tls {
+            None if !serve.allow_plaintext => {
+                return Err(node.error("`serve` has no `tls`; add it (`cdnilog init certs` makes certificates), or set `allow-plaintext: true`"));
+            }
+            None if feeds.len() > 1 && !address.ip().is_loopback() => {
+                return Err(node.get("allow-plaintext").error("without TLS each partner could read the others' logs; add `tls`, or listen on loopback"));
+            }
+            None => {}
+            Some(tls) => {
+                for path in [&mut tls.cert, &mut tls.key].into_iter().chain(&mut tls.client_ca) {
+                    *path = self.loaded.folder.join(&*path);
+                }
+                for (index, feed) in &feeds {
+                    let at = root.get("partners").get(index).get("feed");
+                    if feed.client_ca.is_none() && tls.client_ca.is_none() {
+                        return Err(at.error("no CA vouches for this feed's clients; set `client-ca` here or in `serve.tls`"));
+                    }
+                    let shares_ca = feeds.iter().any(|(other, theirs)| other != index && theirs.client_ca == feed.client_ca);
+                    if shares_ca && feed.clients.0.is_empty() {
+                        return Err(at.error("another partner's certificate would open this feed; list its `clients`, or give it its own `client-ca`"));
+                    }
+                }
+            }
+        }
+        self.plan.serve = Some(serve);
+        Ok(())
+    }
+}
+
+fn check_host_name(name: &str) -> Result<(), String> {
+    let is_plain = (1..=253).contains(&name.len()) && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
+    if is_plain { Ok(()) } else { Err(format!("{name:?} is not a host name; use letters, digits, `-` and `.`")) }
+}
+
+/// Names become folders and parts of URLs, so they are kept plain.
+fn check_names<'n>(list: &Node, names: impl Iterator<Item = &'n String>, must_differ: bool) -> Result<(), Error> {
+    let mut seen = std::collections::HashSet::new();
+    for (index, name) in names.enumerate() {
+        let at = list.get(index).get("name");
+        if check_host_name(name).is_err() || name.starts_with('.') || name.len() > 100 {
+            return Err(at.error("the name is not plain; use up to 100 letters, digits, `-`, `_` and `.`"));
+        }
+        if !seen.insert(name) && must_differ {
+            return Err(at.error("the name is used twice; give each its own"));
+        }
+    }
+    Ok(())
+}

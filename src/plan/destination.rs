@@ -1,0 +1,294 @@
+//! Compiles one destination: its records, its files and how they leave.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::partner::{Context, Partner};
+use super::{Access, Compiler, Environment, Packaging, Plan};
+use crate::codec::{CDNI, Encoder, Encoding, Field, RecordType};
+use crate::config::{self, Allow, Compression, Loaded, OnFull};
+use crate::container::Container;
+use crate::document::{Document, Error, Node};
+use crate::metadata::{ContainerSpec, Endpoint, Secrets, TransportKind};
+use crate::quantity::Period;
+use crate::record::{Slot, Text};
+use crate::route::HostPattern;
+use crate::time::SECOND;
+use crate::transform::{Rule, Rules};
+use crate::uri;
+
+const USUAL_RETENTION: Period = Period::seconds(7 * 86_400);
+
+pub struct Destination {
+    pub partner: String,
+    /// With the partner's name, the identity of the destination's stream.
+    pub name: String,
+    pub encoder: Encoder,
+    pub packaging: Packaging,
+    pub delivery: Delivery,
+    /// Which of the HostIndex's logging objects it belongs to. With none it gets all the partner's records.
+    pub scope: Option<usize>,
+    /// False where a transform hides `ccid`, which a file's name would give away.
+    pub names_files_by_ccid: bool,
+}
+
+#[derive(Clone, Debug)]
+pub enum Delivery {
+    Feed { archive_size: u64, retention: Duration, clients: Vec<String>, client_ca: Option<PathBuf> },
+    Push(Box<Push>),
+    /// The output of `convert`.
+    Direct,
+}
+
+#[derive(Clone, Debug)]
+pub struct Push {
+    pub endpoint: Endpoint,
+    pub access: Access,
+    pub quota: Option<u64>,
+    pub blocks_when_full: bool,
+    /// Set when the endpoint is this CDN's own, and the partner pulls from it.
+    pub offer: Option<Offer>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Offer {
+    pub retention: Duration,
+    /// The `FCI.LoggingPullTransport` type and endpoint to advertise.
+    pub advertised: (&'static str, Value),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Trust {
+    Local,
+    /// The partner wrote it, so it gets only what the local config allows.
+    Partner,
+}
+
+/// The object that describes a destination, and what surrounds it.
+pub(super) struct Draft<'d> {
+    pub node: Node<'d>,
+    pub trust: Trust,
+    pub shared_rules: &'d [Rule],
+    pub secrets: &'d Secrets,
+}
+
+/// Whether a partner's document may have this field. The client's address and all but the standard
+/// record types' headers need the local config's word.
+pub(super) fn is_allowed(field: &Field, allow: &Allow) -> bool {
+    let Field::Text(slot @ (Slot::Named(..) | Slot::Text(Text::ClientIp))) = field else { return true };
+    let lists = |name: &String| Field::any(name).is_ok_and(|listed| listed == *field) || slot.as_header().is_some_and(|(_, header)| name.eq_ignore_ascii_case(header));
+    allow.fields.0.iter().chain(&allow.headers.0).any(lists)
+}
+
+impl Compiler<'_> {
+    fn record_type(&self, node: &Node, spec: &ContainerSpec) -> Result<RecordType, Error> {
+        let container = spec.archive.as_deref().unwrap_or(spec).container;
+        let name = node.get("record-type").optional(Node::text)?;
+        let name = name.as_deref().unwrap_or(container.map_or(CDNI, Container::usual_record_type));
+        let mut record_type = node.get("record-type").check(RecordType::named(name, &self.plan.customs))?;
+        let fields = node.get("fields");
+        if !fields.is_absent() {
+            if record_type.encoding != Encoding::Cdni {
+                return Err(fields.error(format!("only {CDNI} has a choice of `fields`; define one of your own in `record-types`")));
+            }
+            record_type = fields.check(RecordType::cdni_with(&fields.texts()?))?;
+        }
+        for header in node.get("include-headers").items() {
+            header.check(record_type.include_header(&header.text()?))?;
+        }
+        Ok(record_type)
+    }
+
+    fn compile_destination(&mut self, kind: &str, spec: &ContainerSpec, delivery: Delivery, draft: &Draft, context: &Context) -> Result<Destination, Error> {
+        let (node, partner) = (&draft.node, context.partner);
+        let mut record_type = self.record_type(node, spec)?;
+        let own = self.compile_rules(&node.get("transforms"), draft.secrets, context)?;
+        let rules = Rules { rules: [&context.own_rules, draft.shared_rules, &own].concat(), waived: context.waived.clone() };
+        let mut packaging = Packaging::new(spec, &node.get("container-metadata"), &record_type, &context.node)?;
+        packaging.key_digest = rules.rules.iter().map(|rule| rule.key_digest.as_str()).collect();
+        packaging.envelope.claimed_origin = partner.claimed_origin.clone().or(packaging.envelope.claimed_origin);
+        let description = &mut packaging.envelope.description;
+        description.shortname.clone_from(&self.plan.shortname);
+        description.account_id = node.get("account-id").optional(Node::text)?;
+        description.transforms = rules.rules.iter().map(|rule| rule.public.clone()).collect();
+        if description.definition.is_none() {
+            description.include_headers = node.get("include-headers").texts()?;
+        }
+        if record_type.encoding == Encoding::Cdni && packaging.envelope.container != Container::Cdni {
+            description.cdni_fields.clone_from(&packaging.envelope.fields);
+        }
+        if record_type.name == "opencaching_standard_json_v1" && rules.names(&Slot::Text(Text::ClientIp)) {
+            record_type.columns.push(node.check(crate::codec::Column::any("c-ip"))?);
+        }
+        let name = node.get("name").optional(Node::text)?.unwrap_or_else(|| format!("{kind}/{}", record_type.name));
+        if name.is_empty() || name.len() > 200 || name.contains(char::is_control) {
+            return Err(node.get("name").error("the name is not plain; use up to 200 letters, digits and signs"));
+        }
+        let is_allowed = |field: &Field| draft.trust == Trust::Local || is_allowed(field, &partner.allow);
+        let withheld: Vec<&str> = record_type.columns.iter().filter(|column| !is_allowed(&column.field)).map(|column| column.name.as_str()).collect();
+        if !withheld.is_empty() {
+            let (partner, fields) = (&partner.name, withheld.join(", "));
+            self.plan.warnings.push(format!("partner {partner:?}: {name} gets null for {fields}; list them in `allow.fields` to send them"));
+        }
+        let uses_ccid = std::iter::once(&packaging.cut).chain(&packaging.members).any(|cut| cut.template.uses_ccid());
+        let names_files_by_ccid = uses_ccid && !rules.names(&Slot::Text(Text::Ccid));
+        Ok(Destination { partner: partner.name.clone(), name, names_files_by_ccid, encoder: Encoder::new(record_type, &rules, is_allowed), packaging, delivery, scope: None })
+    }
+
+    pub(super) fn compile_feed(&mut self, feed: &config::Feed, draft: &Draft, context: &Context) -> Result<Destination, Error> {
+        let spec = ContainerSpec::read(&draft.node.get("container-metadata"))?;
+        let delivery = Delivery::Feed {
+            archive_size: feed.archive_size.map_or(100, |size| size.get().into()),
+            retention: feed.retention.unwrap_or(USUAL_RETENTION).0,
+            clients: feed.clients.0.iter().map(|client| client.to_ascii_lowercase()).collect(),
+            client_ca: feed.client_ca.as_ref().map(|path| self.loaded.folder.join(path)),
+        };
+        let mut destination = self.compile_destination("feed", &spec, delivery, draft, context)?;
+        // A partner has one feed, at one URL, whatever its record type becomes.
+        destination.name = feed.name.clone().unwrap_or_else(|| "feed".to_owned());
+        destination.packaging.is_compressed = feed.compression == Compression::Gzip || spec.container == Some(Container::Tar);
+        Ok(destination)
+    }
+
+    pub(super) fn compile_push(&mut self, kind: TransportKind, endpoint: Endpoint, draft: &Draft, context: &Context) -> Result<Destination, Error> {
+        let node = &draft.node;
+        let endpoint = match endpoint {
+            Endpoint::Feed(_) => return Err(node.error("a feed is not pushed; give the partner a `feed`")),
+            Endpoint::Folder(_) if draft.trust == Trust::Partner => return Err(node.error("a partner's document may not name a local folder")),
+            Endpoint::Folder(path) => Endpoint::Folder(self.loaded.folder.join(path).to_string_lossy().into_owned()),
+            endpoint => endpoint,
+        };
+        node.get("endpoint").check(check_endpoint(&endpoint, &context.access, (draft.trust == Trust::Partner).then_some(&context.partner.allow)))?;
+        let mut spec = ContainerSpec::read(&node.get("container-metadata"))?;
+        if kind == TransportKind::Kafka {
+            node.get("record-type").required()?;
+            spec = ContainerSpec::default();
+        }
+        let partner = context.partner;
+        let (quota, blocks_when_full) = (partner.quota.map(|size| size.0), partner.on_full == OnFull::Block);
+        let push = Push { endpoint, access: context.access.clone(), quota, blocks_when_full, offer: None };
+        let mut destination = self.compile_destination(kind.name(), &spec, Delivery::Push(Box::new(push)), draft, context)?;
+        if kind == TransportKind::Kafka {
+            let packaging = &mut destination.packaging;
+            if destination.encoder.record_type().encoding == Encoding::Cdni {
+                packaging.envelope.description.cdni_fields.clone_from(&packaging.envelope.fields);
+            }
+            // A segment holds any record type, each record after its length.
+            packaging.envelope.container = Container::Protobuf;
+            (packaging.is_streaming, packaging.cut.interval, packaging.cut.maximum_size) = (true, 60 * SECOND, 16_000_000);
+        }
+        Ok(destination)
+    }
+
+    /// A bucket or a folder of this CDN's, which the partner pulls from.
+    pub(super) fn compile_offer(&mut self, draft: &Draft, context: &Context) -> Result<Destination, Error> {
+        let node = &draft.node;
+        node.keys(&["transport-type", "record-type", "container-metadata", "include-headers", "account-id", "endpoint", "transforms", "name", "fields", "folder", "retention"])?;
+        let kind = TransportKind::read(&node.get("transport-type"))?;
+        let (endpoint, advertised) = match Endpoint::read(kind, &node.get("endpoint"), draft.secrets)? {
+            Endpoint::Sftp { host, username, .. } if username.is_empty() || !username.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)) => {
+                return Err(node.get("endpoint").error(format!("`username` must be the partner's plain account name on {host}; add it")));
+            }
+            Endpoint::Sftp { host, username, .. } => {
+                let folder = std::path::Path::new(&node.get("folder").text()?).join("logs").to_string_lossy().into_owned();
+                (Endpoint::Folder(folder), ("FCI.LoggingPullTransportSFTP", json!({"host": host, "username": username})))
+            }
+            Endpoint::S3 { host, bucket, prefix, access_key_id, access_key_secret } => {
+                let mut shown = json!({"host": host, "bucket-name": bucket});
+                if !prefix.is_empty() {
+                    shown["prefix"] = json!(prefix);
+                }
+                (Endpoint::S3 { host, bucket, prefix, access_key_id, access_key_secret }, ("FCI.LoggingPullTransportS3", shown))
+            }
+            _ => return Err(node.get("transport-type").error("that cannot be offered; use FCI.LoggingPullTransportS3 or FCI.LoggingPullTransportSFTP")),
+        };
+        let mut destination = self.compile_push(kind, endpoint, draft, context)?;
+        if node.get("name").is_absent() {
+            destination.name = format!("offer-{}", destination.name);
+        }
+        if let Delivery::Push(push) = &mut destination.delivery {
+            push.offer = Some(Offer { retention: node.get("retention").optional(Node::parse)?.unwrap_or(USUAL_RETENTION).0, advertised });
+        }
+        Ok(destination)
+    }
+}
+
+/// Checks an endpoint's servers against the local config. `allow` is given for one that someone else wrote.
+pub(super) fn check_endpoint(endpoint: &Endpoint, access: &Access, allow: Option<&Allow>) -> Result<(), String> {
+    for server in endpoint.servers() {
+        let url = match endpoint {
+            Endpoint::Feed(_) | Endpoint::S3 { .. } if server.contains("://") => access.check_url(server)?,
+            Endpoint::Feed(_) => access.check_url(server)?,
+            _ => {
+                let authority = server.split_once("://").map_or(server, |(_, authority)| authority);
+                let url = url::Url::parse(&format!("https://{authority}")).ok().filter(|url| url.path() == "/" && url.username().is_empty());
+                url.ok_or_else(|| format!("`{server}` is not a server; write it like host or host:port"))?
+            }
+        };
+        let Some(allow) = allow else { continue };
+        let host = url.host_str().unwrap_or_default();
+        let host = &host.as_bytes()[uri::host_of(host.as_bytes())];
+        let is_listed = match &allow.endpoints {
+            Some(patterns) => patterns.0.iter().filter_map(|pattern| pattern.parse::<HostPattern>().ok()).any(|pattern| pattern.matches(Some(host))),
+            // Cloud metadata services are at link-local addresses.
+            None => match crate::address::parse(host) {
+                Some(IpAddr::V4(address)) => !address.is_link_local(),
+                Some(IpAddr::V6(address)) => !address.is_unicast_link_local() && address.segments()[..2] != [0xfd00, 0xec2],
+                None => host != b"metadata.google.internal",
+            },
+        };
+        if !is_listed {
+            return Err(format!("the local config does not allow the server `{server}`; list it in the partner's `allow.endpoints`"));
+        }
+    }
+    Ok(())
+}
+
+/// What `convert` was asked for.
+pub struct Conversion {
+    /// An entry of `inputs`.
+    pub input: Value,
+    /// The keys of a transport that describe records and files.
+    pub output: Value,
+    /// The keys of the config's top level.
+    pub settings: Value,
+    /// A list of `MI.LoggingTransforms`, or an object with it and its `secret-stores`, and its folder.
+    pub transforms: Option<(Document, PathBuf)>,
+}
+
+impl Plan {
+    /// A plan with one input and one destination, which gets every record.
+    pub fn for_conversion(conversion: Conversion, environment: &dyn Environment) -> Result<Plan, Error> {
+        let mut root = conversion.settings;
+        root["inputs"] = json!([conversion.input]);
+        root["partners"] = json!([{"name": "convert", "hosts": "*"}]);
+        let document = Document::from_value("the command line", root);
+        let loaded = Loaded { config: document.root().parse()?, document, folder: PathBuf::new() };
+        let mut compiler = Compiler::new(&loaded, environment)?;
+        let node = loaded.document.root().get("partners").get(0);
+        let context = compiler.context(&loaded.config.partners[0], &node)?;
+        let mut shared_rules = Vec::new();
+        if let Some((document, folder)) = &conversion.transforms {
+            let (root, mut secrets) = (document.root(), Secrets::local(folder));
+            shared_rules = if root.get("secret-stores").is_absent() && root.get("generic-metadata-type").value() != "MI.LoggingMetadata" {
+                compiler.compile_rules(root.required()?, &secrets, &context)?
+            } else {
+                let logging = crate::metadata::Logging::read(&root, secrets)?;
+                secrets = logging.secrets;
+                compiler.compile_rules(&logging.transforms, &secrets, &context)?
+            };
+        }
+        let output = Document::from_value("the command line", conversion.output);
+        let draft = Draft { node: output.root(), trust: Trust::Local, shared_rules: &shared_rules, secrets: &context.secrets };
+        let spec = ContainerSpec::read(&draft.node.get("container-metadata"))?;
+        let destination = compiler.compile_destination("output", &spec, Delivery::Direct, &draft, &context)?;
+        compiler.plan.destinations.push(destination);
+        compiler.plan.hosts.add(&HostPattern::Any, 0);
+        compiler.plan.partners.push(Partner { name: "convert".to_owned(), destinations: 0..1, ..Partner::default() });
+        compiler.add_inputs()?;
+        Ok(compiler.plan)
+    }
+}
