@@ -84,6 +84,6 @@ impl Connect {
     }
 
     pub fn timeout(&self) -> std::time::Duration {
-        self.timeout.unwrap_or(Period::seconds(20)).0
+        self.timeout.unwrap_or(Period::seconds(15)).0
     }
 }

@@ -1,0 +1,149 @@
+//! Writes that survive a power cut, and the points at which tests cut it.
+
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crate::error::{Doing, Error, Result};
+
+/// Above this many files, syncing their whole file system is cheaper than syncing each.
+const SYNC_ONE_BY_ONE: usize = 8;
+
+/// In a debug build, `CDNILOG_CRASH_AT=name:n` kills the process when it passes this point for the nth time.
+pub fn crash_point(name: &str) {
+    static ARMED: LazyLock<Option<(String, AtomicU64)>> = LazyLock::new(|| {
+        let setting = std::env::var("CDNILOG_CRASH_AT").ok()?;
+        let (name, count) = setting.split_once(':')?;
+        Some((name.to_owned(), AtomicU64::new(count.parse().ok()?)))
+    });
+    if cfg!(debug_assertions)
+        && let Some((armed, remaining)) = &*ARMED
+        && armed == name
+        && remaining.fetch_sub(1, Ordering::SeqCst) == 1
+    {
+        _ = rustix::process::kill_process(rustix::process::getpid(), rustix::process::Signal::KILL);
+    }
+}
+
+/// After a failed sync the kernel may have dropped the data and forgotten it, so a retry proves nothing.
+fn synced(outcome: io::Result<()>, path: &Path) -> Result<()> {
+    outcome.map_err(|error| {
+        Error::needs_operator(format!("cannot sync {}: {error}; check the disk, and start again to recover from the last commit", path.display()))
+    })
+}
+
+pub fn sync(file: &File, path: &Path) -> Result<()> {
+    synced(file.sync_data(), path)
+}
+
+pub fn sync_folder(folder: &Path) -> Result<()> {
+    synced(File::open(folder).and_then(|folder| folder.sync_all()), folder)
+}
+
+fn sync_parent(path: &Path) -> Result<()> {
+    sync_folder(path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")))
+}
+
+/// Makes a folder and its parents, for the owner and the group alone.
+pub fn make_folder(folder: &Path) -> Result<()> {
+    if folder.as_os_str().is_empty() || folder.is_dir() {
+        return Ok(());
+    }
+    folder.parent().map_or(Ok(()), make_folder)?;
+    DirBuilder::new().recursive(true).mode(0o750).create(folder).doing("make the folder", folder.display())?;
+    sync_parent(folder)
+}
+
+pub fn create(path: &Path) -> Result<File> {
+    OpenOptions::new().read(true).write(true).create(true).truncate(true).mode(0o640).open(path).doing("create", path.display())
+}
+
+/// Gives a synced file its name, for good.
+pub fn rename(from: &Path, to: &Path) -> Result<()> {
+    fs::rename(from, to).doing("rename a file to", to.display())?;
+    sync_parent(to)
+}
+
+/// Replaces a file that only its owner may read, all at once.
+pub fn write_private(path: &Path, bytes: &[u8]) -> Result<()> {
+    path.parent().map_or(Ok(()), make_folder)?;
+    let temporary = path.with_added_extension("part");
+    let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&temporary).doing("create", temporary.display())?;
+    file.write_all(bytes).doing("write", temporary.display())?;
+    sync(&file, &temporary)?;
+    rename(&temporary, path)
+}
+
+/// Removes a file, if it is there.
+pub fn remove(path: &Path) -> Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        outcome => outcome.doing("remove", path.display()),
+    }
+}
+
+/// The paths in a folder, in order. A folder that is not there has none.
+pub fn list(folder: &Path) -> Result<Vec<PathBuf>> {
+    let mut paths: Vec<PathBuf> = match fs::read_dir(folder) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+        entries => entries.and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect()).doing("list", folder.display())?,
+    };
+    paths.sort();
+    Ok(paths)
+}
+
+/// The bytes that are free, and that there are in all, on the file system of `path`.
+pub fn space(path: &Path) -> Result<(u64, u64)> {
+    let status = rustix::fs::statvfs(path).map_err(io::Error::from).doing("measure the disk of", path.display())?;
+    Ok((status.f_bavail * status.f_frsize, status.f_blocks * status.f_frsize))
+}
+
+/// Files that have been added to since the last commit, and must be synced before the next.
+#[derive(Default)]
+pub struct Appends {
+    /// Each file, and whether its name is new too.
+    unsynced: std::collections::HashMap<PathBuf, bool>,
+}
+
+impl Appends {
+    pub fn write(&mut self, path: &Path, offset: u64, bytes: &[u8]) -> Result<()> {
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        let file = OpenOptions::new().write(true).create(offset == 0).truncate(false).mode(0o640).open(path);
+        file.and_then(|file| file.write_all_at(bytes, offset)).doing("write", path.display())?;
+        *self.unsynced.entry(path.to_owned()).or_default() |= offset == 0;
+        Ok(())
+    }
+
+    /// `root` is a folder on the same file system as the files.
+    pub fn sync(&mut self, root: &Path) -> Result<()> {
+        if self.unsynced.len() > SYNC_ONE_BY_ONE {
+            self.unsynced.clear();
+            return synced(File::open(root).and_then(|root| Ok(rustix::fs::syncfs(root)?)), root);
+        }
+        for (path, is_new) in self.unsynced.drain() {
+            sync(&File::open(&path).doing("open", path.display())?, &path)?;
+            if is_new {
+                sync_parent(&path)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Cuts off what a crash left after the last commit. Returns false if the file is shorter than `length`.
+pub fn cut_back(path: &Path, length: u64) -> Result<bool> {
+    let file = match OpenOptions::new().write(true).open(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(length == 0),
+        file => file.doing("open", path.display())?,
+    };
+    let found = file.metadata().doing("measure", path.display())?.len();
+    if found > length {
+        file.set_len(length).doing("cut back", path.display())?;
+    }
+    Ok(found >= length)
+}

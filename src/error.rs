@@ -1,0 +1,62 @@
+//! The error of everything that touches a disk or a network.
+
+use std::fmt::Display;
+use std::io;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Trying again may work.
+    Passing,
+    /// Trying again will work once there is room.
+    DiskFull,
+    /// Someone must change something first.
+    NeedsOperator,
+}
+
+/// It says what was being done, to what, and where possible the way out.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    pub kind: Kind,
+    pub message: String,
+}
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+impl Error {
+    pub fn passing(message: impl Into<String>) -> Error {
+        Error { kind: Kind::Passing, message: message.into() }
+    }
+
+    pub fn needs_operator(message: impl Into<String>) -> Error {
+        Error { kind: Kind::NeedsOperator, message: message.into() }
+    }
+}
+
+/// An error and its causes, on one line.
+pub fn with_causes(error: &dyn std::error::Error) -> String {
+    let mut message = error.to_string();
+    for cause in std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string) {
+        if !message.contains(&cause) {
+            message = format!("{message}: {cause}");
+        }
+    }
+    message
+}
+
+pub trait Doing<T> {
+    /// Gives an error the words `cannot <verb> <object>`.
+    fn doing(self, verb: &str, object: impl Display) -> Result<T>;
+}
+
+impl<T> Doing<T> for io::Result<T> {
+    fn doing(self, verb: &str, object: impl Display) -> Result<T> {
+        self.map_err(|error| {
+            let kind = match error.kind() {
+                io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Kind::DiskFull,
+                _ => Kind::NeedsOperator,
+            };
+            Error { kind, message: format!("cannot {verb} {object}: {error}") }
+        })
+    }
+}

@@ -1,0 +1,220 @@
+//! The SQLite database that says what has been read, sealed, delivered and collected. All SQL is here.
+//!
+//! Columns hold what is searched for. The rest of a row is JSON, so a new field needs no migration.
+
+mod files;
+mod inbox;
+mod logs;
+mod segments;
+mod streams;
+
+use std::path::Path;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use rusqlite::{Connection, ErrorCode, OpenFlags, Params, Row, TransactionBehavior};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+pub use files::{File, FileState, Recipe};
+pub use inbox::{Received, Refused};
+pub use logs::{Checkpoint, Hole, InputState, Log, Position, Stamp};
+pub use segments::Segment;
+pub use streams::{Absence, Body, Part, Stream, StreamId};
+
+use crate::error::{Error, Kind, Result};
+
+/// The version of the state folder's format.
+pub const FORMAT: u32 = 1;
+
+const SCHEMA: &str = "
+    CREATE TABLE notes (kind TEXT NOT NULL, name TEXT NOT NULL, data TEXT NOT NULL, PRIMARY KEY (kind, name)) WITHOUT ROWID;
+    CREATE TABLE logs (id INTEGER PRIMARY KEY, data TEXT NOT NULL);
+    CREATE TABLE holes (stream INTEGER NOT NULL, log INTEGER NOT NULL, start INTEGER NOT NULL, owed INTEGER NOT NULL,
+        data TEXT NOT NULL, PRIMARY KEY (stream, log, start)) WITHOUT ROWID;
+    CREATE TABLE streams (id INTEGER PRIMARY KEY, partner TEXT NOT NULL, name TEXT NOT NULL, data TEXT NOT NULL,
+        packaging TEXT NOT NULL, UNIQUE (partner, name));
+    CREATE TABLE files (stream INTEGER NOT NULL, sequence INTEGER NOT NULL, id TEXT NOT NULL UNIQUE, state INTEGER NOT NULL,
+        page INTEGER NOT NULL, sealed INTEGER NOT NULL, size INTEGER NOT NULL, records INTEGER NOT NULL, data TEXT NOT NULL,
+        PRIMARY KEY (stream, sequence));
+    CREATE INDEX files_by_state ON files (state, stream, sequence);
+    CREATE INDEX files_by_page ON files (stream, page);
+    CREATE TABLE usage (stream INTEGER NOT NULL, bucket INTEGER NOT NULL, requests INTEGER NOT NULL, bytes INTEGER NOT NULL,
+        body_sizes INTEGER NOT NULL, PRIMARY KEY (stream, bucket)) WITHOUT ROWID;
+    CREATE TABLE received (number INTEGER PRIMARY KEY AUTOINCREMENT, source TEXT NOT NULL, id TEXT NOT NULL, stream TEXT,
+        sequence INTEGER, stored INTEGER NOT NULL, kept INTEGER NOT NULL, at INTEGER NOT NULL, data TEXT NOT NULL,
+        UNIQUE (source, id));
+    CREATE INDEX received_in_order ON received (source, stream, sequence);
+    CREATE INDEX received_unstored ON received (number) WHERE NOT stored;
+    CREATE INDEX received_kept ON received (source, at) WHERE kept;
+    CREATE TABLE refused (source TEXT NOT NULL, name TEXT NOT NULL, data TEXT NOT NULL, PRIMARY KEY (source, name));
+    CREATE TABLE seen (source TEXT NOT NULL, key TEXT NOT NULL, PRIMARY KEY (source, key)) WITHOUT ROWID;
+    CREATE TABLE segments (name TEXT PRIMARY KEY, source TEXT NOT NULL, day INTEGER NOT NULL, data TEXT NOT NULL);
+    CREATE INDEX segments_by_day ON segments (day);
+";
+
+const RECOVERY: &str = "restore the state folder from a backup, or move it away to start afresh";
+
+impl From<rusqlite::Error> for Error {
+    fn from(error: rusqlite::Error) -> Error {
+        match error.sqlite_error_code() {
+            Some(ErrorCode::DiskFull) => Error { kind: Kind::DiskFull, message: "cannot write the ledger: the disk is full".to_owned() },
+            Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => damaged(error),
+            _ => Error::needs_operator(format!("cannot use the ledger: {error}")),
+        }
+    }
+}
+
+fn damaged(cause: impl std::fmt::Display) -> Error {
+    Error::needs_operator(format!("the ledger is damaged ({cause}); {RECOVERY}"))
+}
+
+/// How something is going: a destination's deliveries, or a source's pulls.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, serde::Deserialize)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct Health {
+    pub last_success: Option<crate::time::Instant>,
+    pub last_error: Option<String>,
+    pub needs_operator: bool,
+}
+
+/// The kinds of small value that are kept by name.
+#[derive(Clone, Copy)]
+pub enum Note {
+    /// Facts about the state folder itself.
+    State,
+    Input,
+    /// By stream id.
+    Delivery,
+    /// By source.
+    Collection,
+}
+
+impl Note {
+    fn kind(self) -> &'static str {
+        ["state", "input", "delivery", "collection"][self as usize]
+    }
+}
+
+pub struct Ledger(Mutex<Connection>);
+
+/// The ledger within one transaction.
+pub struct Db<'c>(&'c Connection);
+
+impl Ledger {
+    /// Opens the ledger, and makes it if the file is new.
+    pub fn open(path: &Path) -> Result<Ledger> {
+        let mut connection = Connection::open(path)?;
+        connection.busy_timeout(Duration::from_secs(30))?;
+        connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 4194304;")?;
+        if version(&connection)? == 0 {
+            let transaction = connection.transaction()?;
+            transaction.execute_batch(&format!("{SCHEMA} PRAGMA user_version = {FORMAT};"))?;
+            transaction.commit()?;
+        }
+        Ok(Ledger::from(connection))
+    }
+
+    /// Opens the ledger beside a running daemon. One that is not there yet reads as empty.
+    pub fn open_to_read(path: &Path) -> Result<Ledger> {
+        if path.try_exists().map_err(|error| Error::needs_operator(format!("cannot open {}: {error}", path.display())))? {
+            let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+            connection.busy_timeout(Duration::from_secs(30))?;
+            if version(&connection)? != 0 {
+                return Ok(Ledger::from(connection));
+            }
+        }
+        let empty = Connection::open_in_memory()?;
+        empty.execute_batch(SCHEMA)?;
+        Ok(Ledger::from(empty))
+    }
+
+    fn from(connection: Connection) -> Ledger {
+        connection.set_prepared_statement_cache_capacity(64);
+        Ledger(Mutex::new(connection))
+    }
+
+    /// Reads from one consistent view.
+    pub fn read<T>(&self, work: impl FnOnce(&Db) -> Result<T>) -> Result<T> {
+        self.transact(TransactionBehavior::Deferred, work)
+    }
+
+    /// Commits all of `work` durably, or none of it.
+    pub fn write<T>(&self, work: impl FnOnce(&Db) -> Result<T>) -> Result<T> {
+        self.transact(TransactionBehavior::Immediate, work)
+    }
+
+    fn transact<T>(&self, behavior: TransactionBehavior, work: impl FnOnce(&Db) -> Result<T>) -> Result<T> {
+        let mut connection = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let transaction = connection.transaction_with_behavior(behavior)?;
+        let outcome = work(&Db(&transaction))?;
+        transaction.commit()?;
+        Ok(outcome)
+    }
+}
+
+fn version(connection: &Connection) -> Result<u32> {
+    match connection.query_row("PRAGMA user_version", [], |row| row.get(0))? {
+        found if found > FORMAT => Err(Error::needs_operator(format!(
+            "the state folder has format {found}, and this cdnilog reads up to {FORMAT}; run the newer release that wrote it"
+        ))),
+        found => Ok(found),
+    }
+}
+
+fn to_json(value: &impl Serialize) -> Result<String> {
+    serde_json::to_string(value).map_err(|error| Error::needs_operator(format!("cannot write to the ledger: {error}")))
+}
+
+fn from_json<T: DeserializeOwned>(row: &Row, column: usize) -> Result<T> {
+    serde_json::from_slice(row.get_ref(column)?.as_bytes().map_err(damaged)?).map_err(damaged)
+}
+
+/// SQLite's integers are signed. Every count and time here fits.
+fn signed(number: u64) -> i64 {
+    i64::try_from(number).unwrap_or(i64::MAX)
+}
+
+fn unsigned(row: &Row, column: usize) -> Result<u64> {
+    Ok(row.get::<_, Option<i64>>(column)?.unwrap_or(0).max(0) as u64)
+}
+
+impl Db<'_> {
+    fn execute(&self, sql: &str, parameters: impl Params) -> Result<usize> {
+        Ok(self.0.prepare_cached(sql)?.execute(parameters)?)
+    }
+
+    fn each(&self, sql: &str, parameters: impl Params, mut visit: impl FnMut(&Row) -> Result<()>) -> Result<()> {
+        let mut statement = self.0.prepare_cached(sql)?;
+        let mut rows = statement.query(parameters)?;
+        while let Some(row) = rows.next()? {
+            visit(row)?;
+        }
+        Ok(())
+    }
+
+    fn rows<T>(&self, sql: &str, parameters: impl Params, read: impl Fn(&Row) -> Result<T>) -> Result<Vec<T>> {
+        let mut found = Vec::new();
+        self.each(sql, parameters, |row| read(row).map(|value| found.push(value)))?;
+        Ok(found)
+    }
+
+    /// The JSON in the first column of each row.
+    fn values<T: DeserializeOwned>(&self, sql: &str, parameters: impl Params) -> Result<Vec<T>> {
+        self.rows(sql, parameters, |row| from_json(row, 0))
+    }
+
+    fn numbers<const N: usize>(&self, sql: &str, parameters: impl Params) -> Result<[u64; N]> {
+        let mut numbers = [0; N];
+        self.each(sql, parameters, |row| (0..N).try_for_each(|column| unsigned(row, column).map(|number| numbers[column] = number)))?;
+        Ok(numbers)
+    }
+
+    pub fn note<T: DeserializeOwned>(&self, note: Note, name: &str) -> Result<Option<T>> {
+        Ok(self.values("SELECT data FROM notes WHERE kind = ? AND name = ?", (note.kind(), name))?.pop())
+    }
+
+    pub fn set_note(&self, note: Note, name: &str, value: &impl Serialize) -> Result<()> {
+        self.execute("INSERT OR REPLACE INTO notes VALUES (?, ?, ?)", (note.kind(), name, to_json(value)?)).map(drop)
+    }
+}

@@ -1,0 +1,137 @@
+//! The files of each stream, from their closing until long after they have left the spool.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Body, Db, StreamId, signed, to_json, unsigned};
+use crate::container::{Description, Extent, Link};
+use crate::error::Result;
+use crate::plan::Packaging;
+use crate::time::Nanos;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum FileState {
+    /// Its body is complete, and waits for the sealer.
+    #[default]
+    Closed = 0,
+    /// It is in the spool: published in a feed, or waiting to be pushed.
+    Sealed = 1,
+    /// It has been delivered, or its time in the feed is over.
+    Done = 2,
+    Abandoned = 3,
+}
+
+/// All that sealing needs, so that doing it again gives the same bytes.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Recipe {
+    pub packaging: Packaging,
+    pub body: Body,
+    /// It lacks the previous file's digest, which the sealer knows.
+    pub link: Link,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct File {
+    pub stream: StreamId,
+    pub sequence: u64,
+    pub id: String,
+    pub state: FileState,
+    /// Its path at the destination.
+    pub name: String,
+    pub extent: Extent,
+    pub recipe: Option<Box<Recipe>>,
+    pub sealed: Nanos,
+    /// Its page in a feed, from 1.
+    pub page: u64,
+    /// Its size in the spool.
+    pub size: u64,
+    /// Its size and digest without compression.
+    pub length: u64,
+    pub sha256: String,
+    pub is_compressed: bool,
+    pub media_type: String,
+    pub has_sidecar: bool,
+    /// Kept while the file is in the spool.
+    pub description: Option<Box<Description>>,
+    /// Whether the first of a transport's two steps is done.
+    pub is_prepared: bool,
+}
+
+/// What a stream has in the spool.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Backlog {
+    pub files: u64,
+    pub records: u64,
+    pub size: u64,
+    pub oldest: Option<Nanos>,
+}
+
+impl Db<'_> {
+    pub fn put_file(&self, file: &File) -> Result<()> {
+        let (sequence, page, sealed) = (signed(file.sequence), signed(file.page), signed(file.sealed));
+        let (size, records) = (signed(file.size), signed(file.extent.records));
+        let row = (file.stream.0, sequence, &file.id, file.state as u8, page, sealed, size, records, to_json(file)?);
+        self.execute("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
+    }
+
+    pub fn file(&self, stream: StreamId, sequence: u64) -> Result<Option<File>> {
+        Ok(self.values("SELECT data FROM files WHERE stream = ? AND sequence = ?", (stream.0, signed(sequence)))?.pop())
+    }
+
+    pub fn file_by_id(&self, stream: StreamId, id: &str) -> Result<Option<File>> {
+        Ok(self.values("SELECT data FROM files WHERE id = ? AND stream = ?", (id, stream.0))?.pop())
+    }
+
+    /// The oldest file that waits for the sealer, of each stream that has one.
+    pub fn next_to_seal(&self) -> Result<Vec<File>> {
+        self.values("SELECT data, min(sequence) FROM files WHERE state = 0 GROUP BY stream", [])
+    }
+
+    /// A stream's oldest sealed files.
+    pub fn sealed_files(&self, stream: StreamId, limit: u32) -> Result<Vec<File>> {
+        self.values("SELECT data FROM files WHERE state = 1 AND stream = ? ORDER BY sequence LIMIT ?", (stream.0, limit))
+    }
+
+    /// The sequence number, state and size of a stream's files that are in the spool.
+    pub fn spooled(&self, stream: StreamId) -> Result<Vec<(u64, bool, u64)>> {
+        let sql = "SELECT sequence, state = 1, size FROM files WHERE state IN (0, 1) AND stream = ?";
+        self.rows(sql, [stream.0], |row| Ok((unsigned(row, 0)?, row.get(1)?, unsigned(row, 2)?)))
+    }
+
+    pub fn backlog(&self, stream: StreamId) -> Result<Backlog> {
+        let sql = "SELECT count(*), sum(records), sum(size), min(sealed) FROM files WHERE state IN (0, 1) AND stream = ?";
+        let [files, records, size, oldest] = self.numbers(sql, [stream.0])?;
+        Ok(Backlog { files, records, size, oldest: (files > 0).then_some(oldest) })
+    }
+
+    /// The page that a feed is filling, and how many files it has.
+    pub fn last_page(&self, stream: StreamId) -> Result<(u64, u64)> {
+        let [page] = self.numbers("SELECT max(page) FROM files WHERE stream = ?", [stream.0])?;
+        let [count] = self.numbers("SELECT count(*) FROM files WHERE stream = ? AND page = ?", (stream.0, signed(page)))?;
+        Ok((page, count))
+    }
+
+    /// The page of a feed's oldest file that has not expired, or zero.
+    pub fn first_live_page(&self, stream: StreamId) -> Result<u64> {
+        let [page] = self.numbers("SELECT page FROM files WHERE state = 1 AND stream = ? ORDER BY sequence LIMIT 1", [stream.0])?;
+        Ok(page)
+    }
+
+    /// The files of one page of a feed, newest first.
+    pub fn page(&self, stream: StreamId, page: u64) -> Result<Vec<File>> {
+        self.values("SELECT data FROM files WHERE stream = ? AND page = ? AND page > 0 ORDER BY sequence DESC", (stream.0, signed(page)))
+    }
+
+    /// Forgets the files that left the spool and were sealed before `time`. The newest stays, for its digest.
+    pub fn forget_files(&self, stream: StreamId, time: Nanos) -> Result<()> {
+        self.execute(
+            "DELETE FROM files WHERE stream = ?1 AND state > 1 AND sequence < (
+                SELECT coalesce(
+                    (SELECT sequence FROM files WHERE stream = ?1 AND (sealed >= ?2 OR state < 2) ORDER BY sequence LIMIT 1) - 1,
+                    (SELECT max(sequence) FROM files WHERE stream = ?1)))",
+            (stream.0, signed(time)),
+        )
+        .map(drop)
+    }
+}

@@ -1,0 +1,137 @@
+//! The files that a collector has taken in, and those that it has refused.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Db, signed, to_json};
+use crate::container::Description;
+use crate::error::Result;
+use crate::time::{Instant, Nanos};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct Received {
+    /// Counts up in the order of arrival.
+    pub number: i64,
+    pub source: String,
+    /// With the source, the key that removes repeats.
+    pub id: String,
+    /// Its URL or its path at the source.
+    pub name: String,
+    /// Who the transport showed the sender to be.
+    pub origin: String,
+    pub at: Nanos,
+    pub sha256: String,
+    /// What is needed to read it again, and its place in its stream.
+    pub description: Description,
+    pub records: u64,
+    /// Records that were dropped as malformed, or as of an unknown type.
+    pub dropped: u64,
+    /// Whether its records are in the store. The counts below are known from then on.
+    pub is_stored: bool,
+    pub bytes: u64,
+    /// Records whose time or size could not be read.
+    pub flawed: u64,
+    pub bad_values: u64,
+    /// Records for hosts that the source may not report on.
+    pub foreign: u64,
+    /// Whether the file itself is still in the inbox.
+    pub is_kept: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct Refused {
+    pub source: String,
+    pub name: String,
+    /// The id that it claims, if that could be read.
+    pub id: Option<String>,
+    pub reason: String,
+    pub at: Instant,
+    /// Its copy, from the state folder.
+    pub path: Option<String>,
+    /// Whether it claims the id or the place of a different file.
+    pub is_conflict: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct SourceTotals {
+    pub files: u64,
+    pub records: u64,
+    pub dropped_records: u64,
+    pub bad_values: u64,
+    pub foreign_records: u64,
+    /// Verified, and not in the store yet.
+    pub backlog_files: u64,
+}
+
+impl Db<'_> {
+    pub fn next_received_number(&self) -> Result<i64> {
+        let [last] = self.numbers("SELECT seq FROM sqlite_sequence WHERE name = 'received'", [])?;
+        Ok(signed(last) + 1)
+    }
+
+    pub fn put_received(&self, file: &Received) -> Result<()> {
+        let link = file.description.link.as_ref();
+        let (stream, sequence) = (link.map(|link| &link.stream), link.map(|link| signed(link.sequence)));
+        let row = (file.number, &file.source, &file.id, stream, sequence, file.is_stored, file.is_kept, signed(file.at), to_json(file)?);
+        self.execute("INSERT OR REPLACE INTO received VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
+    }
+
+    pub fn received(&self, source: &str, id: &str) -> Result<Option<Received>> {
+        Ok(self.values("SELECT data FROM received WHERE source = ? AND id = ?", (source, id))?.pop())
+    }
+
+    pub fn received_at(&self, source: &str, stream: &str, sequence: u64) -> Result<Option<Received>> {
+        Ok(self.values("SELECT data FROM received WHERE source = ? AND stream = ? AND sequence = ?", (source, stream, signed(sequence)))?.pop())
+    }
+
+    pub fn unstored(&self, limit: u32) -> Result<Vec<Received>> {
+        self.values("SELECT data FROM received WHERE NOT stored ORDER BY number LIMIT ?", [limit])
+    }
+
+    /// A source's files that are still in the inbox, and that came before `time`.
+    pub fn kept(&self, source: &str, time: Nanos) -> Result<Vec<Received>> {
+        self.values("SELECT data FROM received WHERE kept AND source = ? AND at < ? ORDER BY at", (source, signed(time)))
+    }
+
+    /// Shows a source's files to `visit`, by stream and then by sequence number. Those of no stream come first.
+    pub fn each_received(&self, source: &str, mut visit: impl FnMut(Received)) -> Result<()> {
+        self.each("SELECT data FROM received WHERE source = ? ORDER BY stream, sequence", [source], |row| super::from_json(row, 0).map(&mut visit))
+    }
+
+    pub fn source_totals(&self, source: &str) -> Result<SourceTotals> {
+        let [files, records, dropped_records, bad_values, foreign_records, backlog_files] = self.numbers(
+            "SELECT count(*), sum(data ->> 'records'), sum(data ->> 'dropped'), sum(data ->> 'bad-values'), sum(data ->> 'foreign'),
+                sum(NOT stored) FROM received WHERE source = ?",
+            [source],
+        )?;
+        Ok(SourceTotals { files, records, dropped_records, bad_values, foreign_records, backlog_files })
+    }
+
+    pub fn put_refused(&self, file: &Refused) -> Result<()> {
+        self.execute("INSERT OR REPLACE INTO refused VALUES (?, ?, ?)", (&file.source, &file.name, to_json(file)?)).map(drop)
+    }
+
+    /// A source's refused files, less those of which a good copy has come since.
+    pub fn refused(&self, source: &str) -> Result<Vec<Refused>> {
+        self.values(
+            "SELECT data FROM refused AS r WHERE source = ? AND (data ->> 'is-conflict' OR NOT EXISTS (
+                SELECT 1 FROM received WHERE source = r.source AND id = r.data ->> 'id')) ORDER BY name",
+            [source],
+        )
+    }
+
+    pub fn clear_refused(&self, source: &str, name: &str) -> Result<()> {
+        self.execute("DELETE FROM refused WHERE source = ? AND name = ?", (source, name)).map(drop)
+    }
+
+    /// Whether a feed's entry or page, or a remote file, has been dealt with.
+    pub fn has_seen(&self, source: &str, key: &str) -> Result<bool> {
+        Ok(self.numbers("SELECT 1 FROM seen WHERE source = ? AND key = ?", (source, key))? == [1])
+    }
+
+    pub fn mark_seen(&self, source: &str, key: &str) -> Result<()> {
+        self.execute("INSERT OR IGNORE INTO seen VALUES (?, ?)", (source, key)).map(drop)
+    }
+}

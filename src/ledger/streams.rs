@@ -1,0 +1,124 @@
+//! Streams, their open bodies, and the five-minute totals of what each has carried.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Db, from_json, signed, to_json, unsigned};
+use crate::batch::CommonCcid;
+use crate::container::{Extent, Gap};
+use crate::error::Result;
+use crate::plan::Packaging;
+use crate::time::Nanos;
+
+/// A stream's number in this ledger, and its folder in the spool.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct StreamId(pub i64);
+
+/// The records of one file, or of one member of an archive.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Part {
+    pub opened: Nanos,
+    pub length: u64,
+    pub extent: Extent,
+    pub ccid: CommonCcid,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Body {
+    pub opened: Nanos,
+    pub length: u64,
+    pub crc32: u32,
+    /// None is empty.
+    pub parts: Vec<Part>,
+    pub gaps: Vec<Gap>,
+}
+
+impl Body {
+    /// All its parts as one.
+    pub fn whole(&self) -> Part {
+        let mut whole = Part { opened: self.opened, length: self.length, ..Part::default() };
+        for part in &self.parts {
+            whole.extent.merge(part.extent);
+            whole.ccid.merge(&part.ccid);
+        }
+        whole
+    }
+}
+
+/// A time in which a stream is sent nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Absence {
+    pub since: Nanos,
+    /// Logs after this one were found while it was away.
+    pub last_log: i64,
+    /// True when it is over its quota and will catch up; false when it is not in the config.
+    pub is_detached: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, rename_all = "kebab-case")]
+pub struct Stream {
+    pub id: StreamId,
+    /// The id that its files carry.
+    pub uuid: String,
+    pub partner: String,
+    pub name: String,
+    /// That of the open body.
+    pub sequence: u64,
+    /// Of the closed files.
+    pub total_records: u64,
+    pub total_bytes: u64,
+    pub watermark: Option<Nanos>,
+    pub body: Body,
+    pub absence: Option<Absence>,
+}
+
+impl Db<'_> {
+    pub fn streams(&self) -> Result<Vec<Stream>> {
+        self.values("SELECT data FROM streams ORDER BY id", [])
+    }
+
+    pub fn stream_id(&self, partner: &str, name: &str) -> Result<Option<StreamId>> {
+        Ok(self.rows("SELECT id FROM streams WHERE partner = ? AND name = ?", (partner, name), |row| Ok(StreamId(row.get(0)?)))?.pop())
+    }
+
+    /// A stream's partner and name.
+    pub fn stream_name(&self, stream: StreamId) -> Result<(String, String)> {
+        let names = self.rows("SELECT partner, name FROM streams WHERE id = ?", [stream.0], |row| Ok((row.get(0)?, row.get(1)?)))?;
+        names.into_iter().next().ok_or_else(|| super::damaged("a file has no stream"))
+    }
+
+    /// Each stream, and the packaging of its open body.
+    pub fn streams_with_packaging(&self) -> Result<Vec<(Stream, Packaging)>> {
+        self.rows("SELECT data, packaging FROM streams ORDER BY id", [], |row| Ok((from_json(row, 0)?, from_json(row, 1)?)))
+    }
+
+    /// `packaging` is given when the stream is new, or when it has changed.
+    pub fn put_stream(&self, stream: &Stream, packaging: Option<&Packaging>) -> Result<()> {
+        match packaging {
+            None => self.execute("UPDATE streams SET data = ? WHERE id = ?", (to_json(stream)?, stream.id.0)),
+            Some(packaging) => {
+                let row = (stream.id.0, &stream.partner, &stream.name, to_json(stream)?, to_json(packaging)?);
+                self.execute("INSERT OR REPLACE INTO streams VALUES (?, ?, ?, ?, ?)", row)
+            }
+        }
+        .map(drop)
+    }
+
+    pub fn add_usage(&self, stream: StreamId, bucket: u64, usage: Extent) -> Result<()> {
+        self.execute(
+            "INSERT INTO usage VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET requests = requests + excluded.requests,
+                bytes = CAST(bytes + excluded.bytes AS INTEGER), body_sizes = body_sizes + excluded.body_sizes",
+            (stream.0, signed(bucket), signed(usage.records), signed(usage.bytes), signed(usage.body_sizes)),
+        )
+        .map(drop)
+    }
+
+    /// A stream's totals by five-minute bucket, in order.
+    pub fn usage(&self, stream: StreamId) -> Result<Vec<(u64, Extent)>> {
+        self.rows("SELECT bucket, requests, bytes, body_sizes FROM usage WHERE stream = ? ORDER BY bucket", [stream.0], |row| {
+            Ok((unsigned(row, 0)?, Extent { records: unsigned(row, 1)?, bytes: unsigned(row, 2)?, body_sizes: unsigned(row, 3)?, ..Extent::default() }))
+        })
+    }
+}

@@ -1,0 +1,207 @@
+//! One stream's open body: takes records, and cuts files by time and size.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use super::body_path;
+use crate::batch::Output;
+use crate::container::{Extent, Gap, GapKind, Link, NameParts};
+use crate::disk::Appends;
+use crate::error::Result;
+use crate::ledger::{Body, Db, File, Part, Recipe, Stream};
+use crate::plan::{Cut, Packaging};
+use crate::system;
+use crate::time::{BUCKET_SECONDS, Instant, Nanos, SECOND};
+
+/// Room for the remark or metadata that names a file's place in its stream.
+const LINK_ALLOWANCE: u64 = 900;
+/// Room for one member's header, padding and sidecar in an archive.
+const MEMBER_ALLOWANCE: u64 = 4096;
+
+/// What all outlets have done since the last commit.
+#[derive(Default)]
+pub struct Pending {
+    pub appends: Appends,
+    pub closed: Vec<File>,
+}
+
+pub struct Outlet {
+    pub stream: Stream,
+    packaging: Packaging,
+    /// What a file holds besides its records.
+    overhead: u64,
+    /// The end of the body, not yet written to its file.
+    unwritten: Vec<u8>,
+    usage: BTreeMap<u64, Extent>,
+    has_changed: bool,
+    has_new_packaging: bool,
+}
+
+impl Outlet {
+    pub fn new(stream: Stream, packaging: Packaging, is_new: bool) -> Outlet {
+        let overhead = packaging.envelope.file_length(0) + LINK_ALLOWANCE;
+        Outlet { stream, packaging, overhead, unwritten: Vec::new(), usage: BTreeMap::new(), has_changed: is_new, has_new_packaging: is_new }
+    }
+
+    pub fn has_changes(&self) -> bool {
+        self.has_changed
+    }
+
+    pub fn is_streaming(&self) -> bool {
+        self.packaging.is_streaming
+    }
+
+    /// Whether the body has anything that its partner should hear of.
+    pub fn has_news(&self) -> bool {
+        self.stream.body.length > 0 || !self.stream.body.gaps.is_empty()
+    }
+
+    pub fn change(&mut self, change: impl FnOnce(&mut Stream)) {
+        change(&mut self.stream);
+        self.has_changed = true;
+    }
+
+    /// A change of format, transform or key closes the body, so that no file mixes two.
+    pub fn set_packaging(&mut self, packaging: &Packaging, root: &Path, pending: &mut Pending) -> Result<()> {
+        if self.packaging != *packaging {
+            if self.stream.body.length > 0 {
+                self.close(system::now(), root, pending)?;
+            }
+            self.overhead = packaging.envelope.file_length(0) + LINK_ALLOWANCE;
+            (self.packaging, self.has_changed, self.has_new_packaging) = (packaging.clone(), true, true);
+        }
+        Ok(())
+    }
+
+    /// A file has one gap of each kind, as wide as need be.
+    pub fn declare(&mut self, kind: GapKind, from: Nanos, until: Nanos) {
+        let (from, until) = (Instant(from.min(until)), Instant(until.max(from)));
+        self.change(|stream| match stream.body.gaps.iter_mut().find(|gap| gap.kind == kind) {
+            Some(gap) => (gap.from, gap.until) = (gap.from.min(from), gap.until.max(until)),
+            None => stream.body.gaps.push(Gap { kind, from, until }),
+        });
+    }
+
+    /// How many more bytes of records the file, and its last part, can take.
+    fn room(&self, now: Nanos) -> (u64, u64) {
+        let body = &self.stream.body;
+        let Some(members) = &self.packaging.members else {
+            return (self.packaging.cut.maximum_size.saturating_sub(self.overhead + body.length), if body.parts.is_empty() { 0 } else { u64::MAX });
+        };
+        let wrapping = (body.parts.len() as u64 + 2) * (self.overhead + MEMBER_ALLOWANCE);
+        let part = body.parts.last().filter(|part| part.opened / members.interval == now / members.interval);
+        (self.packaging.cut.maximum_size.saturating_sub(wrapping + body.length), part.map_or(0, |part| members.maximum_size.saturating_sub(self.overhead + part.length)))
+    }
+
+    /// Adds a batch's records. A file always takes one record, however large that is.
+    pub fn append(&mut self, output: &Output, now: Nanos, root: &Path, pending: &mut Pending) -> Result<()> {
+        let (mut records, mut start) = (&output.records[..], 0);
+        self.has_changed = true;
+        while let Some(&(first_end, _)) = records.first() {
+            let first = (first_end - start) as u64;
+            if self.room(now).0 < first && self.stream.body.length > 0 {
+                self.close(now, root, pending)?;
+            }
+            if self.room(now).1 < first {
+                self.stream.body.parts.push(Part { opened: now, ..Part::default() });
+            }
+            let (in_file, in_part) = self.room(now);
+            let count = records.partition_point(|&(end, _)| (end - start) as u64 <= in_file.min(in_part)).max(1);
+            let (taken, rest) = records.split_at(count);
+            let bytes = &output.data[start..taken[count - 1].0];
+            let bucket = |time: Option<Nanos>| time.unwrap_or(now) / (BUCKET_SECONDS * SECOND);
+            let body = &mut self.stream.body;
+            let Some(part) = body.parts.last_mut() else { break };
+            for run in taken.chunk_by(|a, b| bucket(a.1.time) == bucket(b.1.time)) {
+                let mut extent = Extent::default();
+                run.iter().for_each(|&(_, billed)| extent.add(billed));
+                part.extent.merge(extent);
+                self.usage.entry(bucket(run[0].1.time)).or_default().merge(extent);
+            }
+            part.ccid.merge(&output.ccid);
+            part.length += bytes.len() as u64;
+            let mut crc32 = crc32fast::Hasher::new_with_initial(body.crc32);
+            crc32.update(bytes);
+            (body.crc32, body.length) = (crc32.finalize(), body.length + bytes.len() as u64);
+            self.unwritten.extend_from_slice(bytes);
+            (records, start) = (rest, start + bytes.len());
+        }
+        Ok(())
+    }
+
+    pub fn unwritten(&self) -> usize {
+        self.unwritten.len()
+    }
+
+    pub fn write(&mut self, root: &Path, pending: &mut Pending) -> Result<()> {
+        if !self.unwritten.is_empty() {
+            let offset = self.stream.body.length - self.unwritten.len() as u64;
+            pending.appends.write(&body_path(root, self.stream.id, self.stream.sequence), offset, &self.unwritten)?;
+            self.unwritten.shrink_to(2 * self.unwritten.len());
+            self.unwritten.clear();
+        }
+        Ok(())
+    }
+
+    /// Whether the body's interval is over. A clock that steps back ends it too.
+    pub fn is_due(&self, now: Nanos) -> bool {
+        let interval = self.packaging.cut.interval;
+        now / interval != self.stream.body.opened / interval
+    }
+
+    /// Fixes the file's id, name and place in the stream. It takes effect with the next commit.
+    pub fn close(&mut self, now: Nanos, root: &Path, pending: &mut Pending) -> Result<()> {
+        self.write(root, pending)?;
+        let stream = &mut self.stream;
+        let body = std::mem::replace(&mut stream.body, Body { opened: now, ..Body::default() });
+        let whole = body.whole();
+        stream.total_records += whole.extent.records;
+        stream.total_bytes = stream.total_bytes.saturating_add(whole.extent.bytes);
+        let link = Link {
+            stream: stream.uuid.clone(),
+            sequence: stream.sequence,
+            node: self.packaging.node.clone(),
+            previous: None,
+            total_records: stream.total_records,
+            total_bytes: stream.total_bytes,
+            opened: Instant(body.opened),
+            closed: Instant(now),
+            watermark: stream.watermark.map(Instant),
+            gaps: body.gaps.clone(),
+        };
+        let id = system::new_id()?;
+        pending.closed.push(File {
+            stream: stream.id,
+            sequence: stream.sequence,
+            name: name_of(&self.packaging, &self.packaging.cut, &whole, &id),
+            id,
+            extent: whole.extent,
+            sealed: now,
+            size: body.length,
+            recipe: Some(Box::new(Recipe { packaging: self.packaging.clone(), body, link })),
+            ..File::default()
+        });
+        stream.sequence += 1;
+        self.has_changed = true;
+        Ok(())
+    }
+
+    pub fn save(&mut self, db: &Db) -> Result<()> {
+        if std::mem::take(&mut self.has_changed) {
+            db.put_stream(&self.stream, std::mem::take(&mut self.has_new_packaging).then_some(&self.packaging))?;
+        }
+        std::mem::take(&mut self.usage).into_iter().try_for_each(|(bucket, usage)| db.add_usage(self.stream.id, bucket, usage))
+    }
+}
+
+pub(super) fn name_of(packaging: &Packaging, cut: &Cut, part: &Part, id: &str) -> String {
+    cut.template.render(&NameParts {
+        created: part.opened,
+        first: part.extent.first,
+        last: part.extent.last,
+        source: &packaging.node,
+        account: packaging.envelope.description.account_id.as_deref(),
+        id,
+        ccid: part.ccid.name(),
+    })
+}

@@ -1,0 +1,131 @@
+//! The state folder, and what the threads of one process share.
+
+use std::collections::HashMap;
+use std::fs::{File, TryLockError};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use crate::disk;
+use crate::error::{Doing, Error, Result};
+use crate::ledger::{Ledger, Note, StreamId};
+use crate::plan::Plan;
+
+pub const LEDGER: &str = "ledger.sqlite";
+
+/// A panic ends the process, so a poisoned lock is never seen by work that carries on.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Who can be woken.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Sleeper {
+    Sealer,
+    Delivery(StreamId),
+    Collection(String),
+    Ingest,
+    Housekeeping,
+}
+
+#[derive(Default)]
+struct Bell {
+    has_rung: Mutex<bool>,
+    rung: Condvar,
+}
+
+pub struct State {
+    pub folder: PathBuf,
+    pub ledger: Ledger,
+    plan: Mutex<Arc<Plan>>,
+    is_stopping: AtomicBool,
+    bells: Mutex<HashMap<Sleeper, Arc<Bell>>>,
+    /// Held for the life of the process.
+    _lock: File,
+}
+
+/// Takes the state folder for this process. `None` means that another has it.
+pub fn try_lock(folder: &Path) -> Result<Option<File>> {
+    disk::make_folder(folder)?;
+    let path = folder.join("lock");
+    let file = disk::create(&path)?;
+    match file.try_lock() {
+        Ok(()) => Ok(Some(file)),
+        Err(TryLockError::WouldBlock) => Ok(None),
+        Err(TryLockError::Error(error)) => Err(error).doing("lock", path.display()),
+    }
+}
+
+impl State {
+    /// `lock` is from [`try_lock`].
+    pub fn open(plan: Plan, lock: File) -> Result<State> {
+        let folder = plan.state_dir.clone();
+        let path = folder.join(LEDGER);
+        let in_folder = |error: Error| Error { message: format!("{}: {}", path.display(), error.message), ..error };
+        let ledger = Ledger::open(&path).map_err(in_folder)?;
+        match ledger.read(|db| db.note::<String>(Note::State, "node")).map_err(in_folder)? {
+            Some(node) if node == plan.node => {}
+            Some(node) => {
+                return Err(Error::needs_operator(format!(
+                    "{} belongs to the node {node}, and this is {}; a copy would send its files twice, so use a fresh `state-dir`, or set `node: {node}` if this is that node",
+                    folder.display(),
+                    plan.node
+                )));
+            }
+            None => {
+                for name in ["spool", "inbox", "store"] {
+                    if !disk::list(&folder.join(name))?.is_empty() {
+                        return Err(Error::needs_operator(format!(
+                            "{} has a {name} and no ledger for it; restore {LEDGER} from a backup, or move the folder away to start afresh",
+                            folder.display()
+                        )));
+                    }
+                }
+                ledger.write(|db| db.set_note(Note::State, "node", &plan.node))?;
+                disk::sync_folder(&folder)?;
+            }
+        }
+        Ok(State { folder, ledger, plan: Mutex::new(Arc::new(plan)), is_stopping: AtomicBool::new(false), bells: Mutex::default(), _lock: lock })
+    }
+
+    pub fn plan(&self) -> Arc<Plan> {
+        Arc::clone(&lock(&self.plan))
+    }
+
+    pub fn set_plan(&self, plan: Plan) {
+        *lock(&self.plan) = Arc::new(plan);
+        self.wake_all();
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.is_stopping.load(Ordering::SeqCst)
+    }
+
+    pub fn stop(&self) {
+        self.is_stopping.store(true, Ordering::SeqCst);
+        self.wake_all();
+    }
+
+    fn bell(&self, sleeper: Sleeper) -> Arc<Bell> {
+        Arc::clone(lock(&self.bells).entry(sleeper).or_default())
+    }
+
+    pub fn wake(&self, sleeper: Sleeper) {
+        let bell = self.bell(sleeper);
+        *lock(&bell.has_rung) = true;
+        bell.rung.notify_all();
+    }
+
+    fn wake_all(&self) {
+        let sleepers: Vec<Sleeper> = lock(&self.bells).keys().cloned().collect();
+        sleepers.into_iter().for_each(|sleeper| self.wake(sleeper));
+    }
+
+    /// Sleeps until it is woken, or for `longest`. A call to wake since the last sleep ends it at once.
+    pub fn sleep(&self, sleeper: Sleeper, longest: Duration) {
+        let bell = self.bell(sleeper);
+        let waited = bell.rung.wait_timeout_while(lock(&bell.has_rung), longest, |has_rung| !*has_rung && !self.is_stopping());
+        *waited.unwrap_or_else(PoisonError::into_inner).0 = false;
+    }
+}
