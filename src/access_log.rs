@@ -3,6 +3,7 @@
 //! A [`Format`] is compiled once, from a server's own format line or from its stock formats. A
 //! [`Parser`] then reads one log with it, line by line, and allocates nothing for a line.
 
+mod advice;
 mod dialect;
 mod draft;
 mod field_map;
@@ -128,7 +129,9 @@ impl Parser {
         let prefix = syslog::prefix_length(line);
         let first = self.try_candidates(&line[prefix.unwrap_or(0)..], prefix.unwrap_or(0), record);
         match first {
-            Line::Rejected(_) if prefix.is_some() && self.try_candidates(line, 0, record) == Line::Request => Line::Request,
+            Line::Rejected(_) if prefix.is_some() && self.try_candidates(line, 0, record) == Line::Request => {
+                Line::Request
+            }
             Line::Rejected(_) if line.iter().take(8).filter(|&&byte| byte == 0).count() >= 3 => {
                 Line::Rejected("the file is UTF-16; convert it to UTF-8 with `iconv -f UTF-16 -t UTF-8`".to_owned())
             }
@@ -175,12 +178,15 @@ impl Parser {
                     }
                     Err(mismatch) => mismatch,
                 };
-                if furthest.is_none_or(|(best, known)| mismatch.at > known.at && (Some(best) != current || best == index)) {
+                if furthest
+                    .is_none_or(|(best, known)| mismatch.at > known.at && (Some(best) != current || best == index))
+                {
                     furthest = Some((index, mismatch));
                 }
             }
         }
-        let may_be_haproxy = format.kind == Kind::Haproxy || (format.kind == Kind::Auto && self.detected().is_none_or(|name| name == "haproxy"));
+        let may_be_haproxy = format.kind == Kind::Haproxy
+            || (format.kind == Kind::Auto && self.detected().is_none_or(|name| name == "haproxy"));
         match furthest {
             Some((index, mismatch)) if !(is_notice || may_be_haproxy && dialect::haproxy::is_notice(line)) => {
                 let mismatch = Mismatch { at: mismatch.at + column, ..mismatch };

@@ -12,7 +12,7 @@ use crate::codec::{Billed, Workspace};
 use crate::plan::{Input, Plan};
 use crate::record::{Number, Record, Text};
 use crate::route;
-use crate::time::Nanos;
+use crate::time::{self, Nanos};
 use crate::transform::Nonces;
 
 /// Always: `lines = records + unrouted + rejected + skipped`.
@@ -156,7 +156,14 @@ pub struct Worker {
 impl Worker {
     pub fn new(plan: Arc<Plan>, nonces: Nonces) -> Worker {
         let scratches = plan.partners.iter().map(|_| route::Scratch::default()).collect();
-        Worker { plan, record: Record::default(), workspace: Workspace::new(nonces), scratches, owners: Vec::new(), decoded: Vec::new() }
+        Worker {
+            plan,
+            record: Record::default(),
+            workspace: Workspace::new(nonces),
+            scratches,
+            owners: Vec::new(),
+            decoded: Vec::new(),
+        }
     }
 
     /// Adds whole lines to the batch. The last need not end in a line feed.
@@ -237,8 +244,6 @@ impl Worker {
         if record.number(Number::TotalBytes).is_none() {
             *(if record.billed_bytes().is_some() { &mut batch.body_sizes } else { &mut batch.sizeless }) += 1;
         }
-        if let Some(time) = record.number(Number::End) {
-            batch.times = Some(batch.times.map_or((time, time), |(first, last)| (first.min(time), last.max(time))));
-        }
+        batch.times = time::widen(batch.times, record.number(Number::End).map(|time| (time, time)));
     }
 }

@@ -14,7 +14,7 @@ pub use encode::{Billed, Encoder, Workspace};
 pub use field::{Column, Field};
 pub use protobuf::push_delimited;
 pub use record_type::{CDNI, Custom, Encoding, RecordType};
-pub use row::{Flaws, Row};
+pub use row::Row;
 
 /// The longest record that is read from a container. It has room for the longest log line, escaped.
 pub const MAX_RECORD: usize = 16 << 20;

@@ -14,8 +14,10 @@ use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 
 pub use collector::{Source, Store};
-pub use connect::{Connect, Tls};
-pub use edge::{Allow, Compression, Feed, GroupBy, GroupId, Input, Mapped, OnFull, OnMismatch, Partner, Serve, Unit};
+pub use connect::Connect;
+pub use edge::{
+    Allow, Ccid, Compression, Feed, GroupBy, GroupId, Input, Mapped, OnFull, OnMismatch, Partner, Rewrite, Serve,
+};
 
 use crate::codec::Custom;
 use crate::document::{Document, Error};
@@ -42,7 +44,7 @@ pub struct Config {
 }
 
 /// A config, and the file that it came from.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Loaded {
     pub config: Config,
     pub document: Document,
@@ -54,7 +56,9 @@ impl Loaded {
     pub fn parse(name: &str, folder: &Path, bytes: &[u8]) -> Result<Loaded, Error> {
         let document = Document::parse(name, bytes)?;
         if !document.root().value().is_object() {
-            return Err(document.root().error("the config has no keys; `cdnilog init edge` and `cdnilog init collector` print one to start from"));
+            return Err(document.root().error(
+                "the config has no keys; `cdnilog init edge` and `cdnilog init collector` print one to start from",
+            ));
         }
         Ok(Loaded { config: document.root().parse()?, document, folder: folder.to_owned() })
     }
@@ -72,7 +76,9 @@ impl<'de> Deserialize<'de> for Texts {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Texts, D::Error> {
         match Value::deserialize(deserializer)? {
             Value::String(text) => Ok(Texts(vec![text])),
-            other => serde_json::from_value(other).map(Texts).map_err(|_| serde::de::Error::custom("expected a list of texts; write it like [a, b]")),
+            other => serde_json::from_value(other)
+                .map(Texts)
+                .map_err(|_| serde::de::Error::custom("expected a list of texts; write it like [a, b]")),
         }
     }
 }

@@ -12,9 +12,9 @@ use serde::{Deserialize, Serialize};
 
 pub use cdni::add_established_origin;
 pub use description::{Description, Extent, Gap, GapKind, Link};
-pub use input::{MAX_RATIO, sniff};
+
 pub use name::{NameParts, Template, sidecar_name};
-pub use read::{Error, Hints, Summary, read};
+pub use read::{Error, Hints, Summary, is_container, read};
 pub use write::{Digesting, Envelope, Member, Writer, write_tar};
 
 use crate::codec::{self, Encoding, RecordType};

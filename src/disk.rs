@@ -31,7 +31,10 @@ pub fn crash_point(name: &str) {
 /// After a failed sync the kernel may have dropped the data and forgotten it, so a retry proves nothing.
 fn synced(outcome: io::Result<()>, path: &Path) -> Result<()> {
     outcome.map_err(|error| {
-        Error::needs_operator(format!("cannot sync {}: {error}; check the disk, and start again to recover from the last commit", path.display()))
+        Error::needs_operator(format!(
+            "cannot sync {}: {error}; check the disk, and start again to recover from the last commit",
+            path.display()
+        ))
     })
 }
 
@@ -58,7 +61,14 @@ pub fn make_folder(folder: &Path) -> Result<()> {
 }
 
 pub fn create(path: &Path) -> Result<File> {
-    OpenOptions::new().read(true).write(true).create(true).truncate(true).mode(0o640).open(path).doing("create", path.display())
+    OpenOptions::new()
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(true)
+        .mode(0o640)
+        .open(path)
+        .doing("create", path.display())
 }
 
 /// Gives a synced file its name, for good.
@@ -71,7 +81,13 @@ pub fn rename(from: &Path, to: &Path) -> Result<()> {
 pub fn write_private(path: &Path, bytes: &[u8]) -> Result<()> {
     path.parent().map_or(Ok(()), make_folder)?;
     let temporary = path.with_added_extension("part");
-    let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&temporary).doing("create", temporary.display())?;
+    let mut file = OpenOptions::new()
+        .write(true)
+        .create(true)
+        .truncate(true)
+        .mode(0o600)
+        .open(&temporary)
+        .doing("create", temporary.display())?;
     file.write_all(bytes).doing("write", temporary.display())?;
     sync(&file, &temporary)?;
     rename(&temporary, path)
@@ -89,7 +105,9 @@ pub fn remove(path: &Path) -> Result<()> {
 pub fn list(folder: &Path) -> Result<Vec<PathBuf>> {
     let mut paths: Vec<PathBuf> = match fs::read_dir(folder) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
-        entries => entries.and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect()).doing("list", folder.display())?,
+        entries => entries
+            .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect())
+            .doing("list", folder.display())?,
     };
     paths.sort();
     Ok(paths)

@@ -32,12 +32,13 @@ impl fmt::Display for Error {
 impl Error {
     /// What follows the last `; ` of a message is the way out, and gets a line of its own.
     fn new(message: &str, place: String) -> Error {
-        let (message, help) = message.rsplit_once("; ").map_or((message, None), |(message, help)| (message, Some(help)));
+        let (message, help) =
+            message.rsplit_once("; ").map_or((message, None), |(message, help)| (message, Some(help)));
         Error { message: message.to_owned(), place, help: help.map(str::to_owned) }
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Document {
     name: String,
     root: Value,
@@ -59,14 +60,26 @@ impl Document {
             Error::new("this line is not UTF-8; save the file as UTF-8", format!("{name}:{line}"))
         })?;
         let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
-        let mut root = serde_json::from_str(&text).or_else(|_| serde_saphyr::from_str::<Value>(&text)).map_err(|error| {
-            let (line, column) = error.location().map_or((1, 1), |location| (location.line(), location.column()));
-            let is_tabbed = text.lines().nth((line as usize).saturating_sub(1)).is_some_and(|line| line.trim_start_matches(' ').starts_with('\t'));
-            let reason = error.without_snippet().to_string();
-            let reason = reason.split(" at line ").next().unwrap_or_default().split(", set ").next().unwrap_or_default();
-            let help = if is_tabbed { "indent with spaces, not tabs" } else { "check the indentation, and quote a value that holds `: `, `#`, `*`, `%` or `{`" };
-            Error::new(&format!("this is not valid YAML or JSON: {reason}; {help}"), format!("{name}:{line}:{column}"))
-        })?;
+        let mut root =
+            serde_json::from_str(&text).or_else(|_| serde_saphyr::from_str::<Value>(&text)).map_err(|error| {
+                let (line, column) = error.location().map_or((1, 1), |location| (location.line(), location.column()));
+                let is_tabbed = text
+                    .lines()
+                    .nth((line as usize).saturating_sub(1))
+                    .is_some_and(|line| line.trim_start_matches(' ').starts_with('\t'));
+                let reason = error.without_snippet().to_string();
+                let reason =
+                    reason.split(" at line ").next().unwrap_or_default().split(", set ").next().unwrap_or_default();
+                let help = if is_tabbed {
+                    "indent with spaces, not tabs"
+                } else {
+                    "check the indentation, and quote a value that holds `: `, `#`, `*`, `%` or `{`"
+                };
+                Error::new(
+                    &format!("this is not valid YAML or JSON: {reason}; {help}"),
+                    format!("{name}:{line}:{column}"),
+                )
+            })?;
         drop_nulls(&mut root);
         Ok(Document { name: name.to_owned(), root, positions: positions(&text) })
     }
@@ -113,10 +126,12 @@ fn positions(text: &str) -> HashMap<Vec<String>, (usize, usize)> {
         };
         let step = match (open.last_mut(), &event) {
             (Some(Within::Sequence { next }), _) => Some(std::mem::replace(next, *next + 1).to_string()),
-            (Some(Within::Mapping { expects_key }), event) => match (std::mem::replace(expects_key, !*expects_key), event) {
-                (true, Event::Scalar { value, .. }) => Some(value.to_string()),
-                _ => None,
-            },
+            (Some(Within::Mapping { expects_key }), event) => {
+                match (std::mem::replace(expects_key, !*expects_key), event) {
+                    (true, Event::Scalar { value, .. }) => Some(value.to_string()),
+                    _ => None,
+                }
+            }
             (None, _) => None,
         };
         if let Some(step) = step {
@@ -193,7 +208,9 @@ impl<'d> Node<'d> {
     /// Checks that this is an object with none but these keys.
     pub fn keys(&self, valid: &[&str]) -> Result<(), Error> {
         let members = self.required()?.value.as_object();
-        let members = members.ok_or_else(|| self.error(format!("`{}` must be an object; its keys are {}", self.key(), valid.join(", "))))?;
+        let members = members.ok_or_else(|| {
+            self.error(format!("`{}` must be an object; its keys are {}", self.key(), valid.join(", ")))
+        })?;
         match members.keys().find(|key| !valid.contains(&key.as_str())) {
             Some(key) => Err(self.get(key).error(format!("unknown key `{key}`; {}", spelling::suggest(key, valid)))),
             None => Ok(()),
@@ -244,16 +261,28 @@ impl<'d> Node<'d> {
 fn reword(message: &str, key: &str) -> String {
     let quoted: Vec<&str> = message.split('`').skip(1).step_by(2).collect();
     match quoted.split_first() {
-        Some((found, valid)) if message.starts_with("unknown field") => format!("unknown key `{found}`; {}", spelling::suggest(found, valid)),
-        Some((found, valid)) if message.starts_with("unknown variant") => format!("unknown {key} `{found}`; {}", spelling::suggest(found, valid)),
+        Some((found, valid)) if message.starts_with("unknown field") => {
+            format!("unknown key `{found}`; {}", spelling::suggest(found, valid))
+        }
+        Some((found, valid)) if message.starts_with("unknown variant") => {
+            format!("unknown {key} `{found}`; {}", spelling::suggest(found, valid))
+        }
         Some((missing, _)) if message.starts_with("missing field") => format!("`{missing}` is missing; add it"),
         // What was found is left out, since it may be a secret in the wrong place.
-        _ => match message.rsplit_once(", expected ").filter(|_| message.starts_with("invalid ")).map(|(_, expected)| expected) {
+        _ => match message
+            .rsplit_once(", expected ")
+            .filter(|_| message.starts_with("invalid "))
+            .map(|(_, expected)| expected)
+        {
             Some("a string" | "path string") => format!("`{key}` must be text; put it in quotes"),
             Some("a sequence") => format!("`{key}` must be a list; begin each item with `- `"),
             Some("a boolean") => format!("`{key}` must be true or false"),
-            Some(expected) if expected.starts_with("struct") || expected == "a map" => format!("`{key}` must be an object of keys and values"),
-            Some(expected) if expected.starts_with(['u', 'i']) => format!("`{key}` must be a whole number that is in range"),
+            Some(expected) if expected.starts_with("struct") || expected == "a map" => {
+                format!("`{key}` must be an object of keys and values")
+            }
+            Some(expected) if expected.starts_with(['u', 'i']) => {
+                format!("`{key}` must be a whole number that is in range")
+            }
             Some(expected) => format!("`{key}` must be {expected}"),
             None => message.to_owned(),
         },

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 pub use backfill::{Backfill, Backfilled};
 
 use crate::batch::{Batch, Worker};
-use crate::container::GapKind;
+use crate::container::{Gap, GapKind};
 use crate::error::Result;
 use crate::ledger::Note;
 use crate::plan::Plan;
@@ -56,13 +56,16 @@ pub struct Exporter {
     blocked: Option<String>,
     /// The bytes of log read since opening.
     bytes_read: u64,
+    /// Whether the next commit makes streams that need a courier.
+    has_new_streams: bool,
 }
 
 impl Exporter {
     /// Recovers from the last commit. A daemon `is_patient`: it gives a rotation time to finish.
     pub fn open(state: Arc<State>, is_patient: bool) -> Result<Exporter> {
         let plan = state.plan();
-        let (logs, streams, holes) = state.ledger.read(|db| Ok((Logs::load(db)?, db.streams_with_packaging()?, Holes::load(db)?)))?;
+        let (logs, streams, holes) =
+            state.ledger.read(|db| Ok((Logs::load(db)?, db.streams_with_packaging()?, Holes::load(db)?)))?;
         streams.iter().try_for_each(|(stream, _)| crate::spool::recover_bodies(&state.folder, stream))?;
         let mut exporter = Exporter {
             tailer: Tailer::new(Arc::clone(&plan), logs, is_patient),
@@ -77,6 +80,7 @@ impl Exporter {
             last_commit: Instant::now(),
             blocked: None,
             bytes_read: 0,
+            has_new_streams: false,
             plan: Arc::clone(&plan),
             state,
         };
@@ -87,8 +91,10 @@ impl Exporter {
     /// Swaps the plan. Everything before it must have been committed.
     fn adopt(&mut self, plan: Arc<Plan>) -> Result<()> {
         self.tailer.set_plan(Arc::clone(&plan));
-        (self.worker, self.batch, self.plan) = (Worker::new(Arc::clone(&plan), system::nonces()?), Batch::default(), plan);
+        (self.worker, self.batch, self.plan) =
+            (Worker::new(Arc::clone(&plan), system::nonces()?), Batch::default(), plan);
         self.arrange_outlets()?;
+        self.has_new_streams = true;
         self.start_inputs()?;
         self.commit()?;
         self.check_room()
@@ -189,6 +195,7 @@ impl Exporter {
 
     /// Moves the watermarks, closes the bodies that are due, and commits.
     fn checkpoint(&mut self, closes_all: bool) -> Result<()> {
+        self.take_over_gaps()?;
         let (now, watermark) = (system::now(), self.review_inputs());
         for index in 0..self.plan.destinations.len() {
             let is_current = self.is_current(&self.outlets[index]);
@@ -198,7 +205,9 @@ impl Exporter {
             }
             let is_full = outlet.stream.absence.is_some();
             // A detached stream adds no empty files to a backlog that is already too large.
-            if (outlet.is_due(now) && !is_full) || (outlet.has_news() && (closes_all || is_full || outlet.is_streaming())) {
+            if (outlet.is_due(now) && !is_full)
+                || (outlet.has_news() && (closes_all || is_full || outlet.is_streaming()))
+            {
                 outlet.close(now, &self.state.folder, &mut self.pending)?;
             }
         }
@@ -206,9 +215,26 @@ impl Exporter {
         self.check_room()
     }
 
+    /// Moves the gaps that other threads have found into their streams' bodies.
+    fn take_over_gaps(&mut self) -> Result<()> {
+        if !self.state.ledger.read(|db| db.has_notes(Note::Undeclared))? {
+            return Ok(());
+        }
+        self.commit()?;
+        self.state.ledger.write(|db| {
+            for (uuid, gaps) in db.take_notes::<Vec<Gap>>(Note::Undeclared)? {
+                let Some(outlet) = self.outlets.iter_mut().find(|outlet| outlet.stream.uuid == uuid) else { continue };
+                gaps.iter().for_each(|gap| outlet.declare(gap.kind, gap.from.0, gap.until.0));
+                outlet.save(db)?;
+            }
+            Ok(())
+        })
+    }
+
     fn commit(&mut self) -> Result<()> {
         self.last_commit = Instant::now();
-        let has_changes = self.tailer.logs.has_changes() || self.holes.has_changes() || self.outlets.iter().any(Outlet::has_changes);
+        let has_changes =
+            self.tailer.logs.has_changes() || self.holes.has_changes() || self.outlets.iter().any(Outlet::has_changes);
         if !has_changes && self.inputs.iter().all(|input| !input.has_changed) {
             return Ok(());
         }
@@ -229,6 +255,9 @@ impl Exporter {
             Ok(())
         })?;
         disk::crash_point("committed");
+        if std::mem::take(&mut self.has_new_streams) {
+            self.state.wake(Sleeper::Housekeeping);
+        }
         if !closed.is_empty() {
             self.state.wake(Sleeper::Sealer);
         }

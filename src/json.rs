@@ -192,7 +192,8 @@ pub fn unescape(text: &[u8], out: &mut Vec<u8>) {
 
 /// The character of `uXXXX`, or of a surrogate pair, and the length of the escape.
 fn unicode_escape(text: &[u8]) -> Option<(char, usize)> {
-    let unit = |at: usize| Some(u16::from_be_bytes([uri::hex_pair(text.get(at..)?)?, uri::hex_pair(text.get(at + 2..)?)?]));
+    let unit =
+        |at: usize| Some(u16::from_be_bytes([uri::hex_pair(text.get(at..)?)?, uri::hex_pair(text.get(at + 2..)?)?]));
     let second = unit(7).filter(|_| text.get(5..7) == Some(b"\\u"));
     let character = char::decode_utf16(std::iter::once(unit(1)?).chain(second)).next()?;
     Some(character.map_or((char::REPLACEMENT_CHARACTER, 5), |found| (found, found.len_utf16() * 6 - 1)))
@@ -208,7 +209,14 @@ pub fn push_string(text: &[u8], out: &mut Vec<u8>) {
         for &byte in valid {
             match byte {
                 b'"' | b'\\' => out.extend_from_slice(&[b'\\', byte]),
-                0..0x20 => out.extend_from_slice(&[b'\\', b'u', b'0', b'0', b'0' + (byte >> 4), b"0123456789abcdef"[usize::from(byte & 15)]]),
+                0..0x20 => out.extend_from_slice(&[
+                    b'\\',
+                    b'u',
+                    b'0',
+                    b'0',
+                    b'0' + (byte >> 4),
+                    b"0123456789abcdef"[usize::from(byte & 15)],
+                ]),
                 _ => out.push(byte),
             }
         }

@@ -17,7 +17,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use files::{File, FileState, Recipe};
-pub use inbox::{Received, Refused};
+pub use inbox::{Received, Refused, SourceTotals};
 pub use logs::{Checkpoint, Hole, InputState, Log, Position, Stamp};
 pub use segments::Segment;
 pub use streams::{Absence, Body, Part, Stream, StreamId};
@@ -58,7 +58,9 @@ const RECOVERY: &str = "restore the state folder from a backup, or move it away 
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Error {
         match error.sqlite_error_code() {
-            Some(ErrorCode::DiskFull) => Error { kind: Kind::DiskFull, message: "cannot write the ledger: the disk is full".to_owned() },
+            Some(ErrorCode::DiskFull) => {
+                Error { kind: Kind::DiskFull, message: "cannot write the ledger: the disk is full".to_owned() }
+            }
             Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => damaged(error),
             _ => Error::needs_operator(format!("cannot use the ledger: {error}")),
         }
@@ -86,13 +88,17 @@ pub enum Note {
     Input,
     /// By stream id.
     Delivery,
-    /// By source.
+    /// By source and way.
     Collection,
+    /// The gaps that a stream must still declare, by stream id.
+    Undeclared,
+    /// The last file that had records too large to deliver, and how many there have been, by stream id.
+    Oversized,
 }
 
 impl Note {
     fn kind(self) -> &'static str {
-        ["state", "input", "delivery", "collection"][self as usize]
+        ["state", "input", "delivery", "collection", "undeclared", "oversized"][self as usize]
     }
 }
 
@@ -106,7 +112,9 @@ impl Ledger {
     pub fn open(path: &Path) -> Result<Ledger> {
         let mut connection = Connection::open(path)?;
         connection.busy_timeout(Duration::from_secs(30))?;
-        connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 4194304;")?;
+        connection.execute_batch(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 4194304;",
+        )?;
         if version(&connection)? == 0 {
             let transaction = connection.transaction()?;
             transaction.execute_batch(&format!("{SCHEMA} PRAGMA user_version = {FORMAT};"))?;
@@ -117,7 +125,10 @@ impl Ledger {
 
     /// Opens the ledger beside a running daemon. One that is not there yet reads as empty.
     pub fn open_to_read(path: &Path) -> Result<Ledger> {
-        if path.try_exists().map_err(|error| Error::needs_operator(format!("cannot open {}: {error}", path.display())))? {
+        if path
+            .try_exists()
+            .map_err(|error| Error::needs_operator(format!("cannot open {}: {error}", path.display())))?
+        {
             let connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
             connection.busy_timeout(Duration::from_secs(30))?;
             if version(&connection)? != 0 {
@@ -206,12 +217,25 @@ impl Db<'_> {
 
     fn numbers<const N: usize>(&self, sql: &str, parameters: impl Params) -> Result<[u64; N]> {
         let mut numbers = [0; N];
-        self.each(sql, parameters, |row| (0..N).try_for_each(|column| unsigned(row, column).map(|number| numbers[column] = number)))?;
+        self.each(sql, parameters, |row| {
+            (0..N).try_for_each(|column| unsigned(row, column).map(|number| numbers[column] = number))
+        })?;
         Ok(numbers)
     }
 
     pub fn note<T: DeserializeOwned>(&self, note: Note, name: &str) -> Result<Option<T>> {
         Ok(self.values("SELECT data FROM notes WHERE kind = ? AND name = ?", (note.kind(), name))?.pop())
+    }
+
+    /// Removes all the notes of a kind, and returns them with their names.
+    pub fn take_notes<T: DeserializeOwned>(&self, note: Note) -> Result<Vec<(String, T)>> {
+        self.rows("DELETE FROM notes WHERE kind = ? RETURNING name, data", [note.kind()], |row| {
+            Ok((row.get(0)?, from_json(row, 1)?))
+        })
+    }
+
+    pub fn has_notes(&self, note: Note) -> Result<bool> {
+        Ok(self.numbers("SELECT 1 FROM notes WHERE kind = ? LIMIT 1", [note.kind()])? == [1])
     }
 
     pub fn set_note(&self, note: Note, name: &str, value: &impl Serialize) -> Result<()> {

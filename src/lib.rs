@@ -1,26 +1,65 @@
-pub mod access_log;
-pub mod json;
-pub mod record;
-pub mod spelling;
-pub mod time;
-pub mod uri;
-pub mod address;
-pub mod cmcd;
-pub mod codec;
-pub mod container;
-pub mod transform;
-pub mod batch;
-pub mod config;
-pub mod document;
-pub mod metadata;
-pub mod plan;
-pub mod quantity;
-pub mod route;
-pub mod disk;
-pub mod error;
-pub mod export;
-pub mod ledger;
-pub mod spool;
-pub mod state;
-pub mod system;
-pub mod tail;
+//! cdnilog exchanges CDN logs (RFC 7937 and its extensions), with every request counted once.
+//!
+//! Its interface is the `cdnilog` command. This library has only that command's entry point.
+//! `docs/architecture.md` maps the modules, which stand here in their layers, lowest first.
+
+// Vocabulary
+mod address;
+mod json;
+mod quantity;
+mod record;
+mod spelling;
+mod time;
+mod uri;
+
+// Formats and rules
+mod access_log;
+mod atom;
+mod cmcd;
+mod codec;
+mod container;
+mod document;
+mod kpi;
+mod metadata;
+mod route;
+mod transform;
+
+// Composition
+mod batch;
+mod config;
+mod plan;
+
+// I/O primitives
+mod disk;
+mod error;
+mod health;
+mod ledger;
+mod machine;
+mod net;
+mod secrets;
+mod state;
+mod system;
+mod telemetry;
+
+// Storage and transports
+mod inbox;
+mod spool;
+mod store;
+mod tail;
+mod transport;
+
+// Roles
+mod collect;
+mod deliver;
+mod export;
+mod report;
+mod serve;
+
+// Process
+mod cli;
+mod daemon;
+
+/// Runs the command that the process's arguments name.
+pub fn run() -> std::process::ExitCode {
+    cli::main()
+}

@@ -9,14 +9,19 @@ mod transforms;
 mod transport;
 
 pub use secret::{Secret, Secrets, Vault};
-pub use transforms::{Key, OperationSpec, RuleSpec, read_transforms};
-pub use transport::{ContainerSpec, Endpoint, Logging, TransportKind, TransportSpec};
+pub use transforms::{Key, OperationSpec, read_transforms};
+pub use transport::{ContainerSpec, Endpoint, Logging, TransportKind};
 
 use crate::document::{Error, Node};
 
 /// The keys of RFC 8006's GenericMetadata.
-const WRAPPER_KEYS: [&str; 5] =
-    ["generic-metadata-type", "generic-metadata-value", "mandatory-to-enforce", "safe-to-redistribute", "incomprehensible"];
+const WRAPPER_KEYS: [&str; 5] = [
+    "generic-metadata-type",
+    "generic-metadata-value",
+    "mandatory-to-enforce",
+    "safe-to-redistribute",
+    "incomprehensible",
+];
 
 /// The type of a GenericMetadata object, if `node` is one.
 fn wrapped_type<'d>(node: &Node<'d>) -> Option<&'d str> {

@@ -9,6 +9,7 @@ mod partner;
 mod remote;
 mod source;
 
+use std::hash::BuildHasher;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -17,7 +18,7 @@ use jiff::tz::TimeZone;
 pub use destination::{Conversion, Delivery, Destination, Push};
 pub use input::{Input, StartAt};
 pub use packaging::{Cut, Packaging};
-pub use partner::Partner;
+pub use partner::{Partner, generated_encryption_key};
 pub use source::{Pull, Source};
 
 use crate::codec::{Custom, Field, RecordType};
@@ -68,7 +69,8 @@ impl Access {
 
     /// Checks that a URL may be contacted.
     pub fn check_url(&self, text: &str) -> Result<url::Url, String> {
-        let url = url::Url::parse(text).map_err(|error| format!("`{text}` is not a URL ({error}); write it like https://host/path"))?;
+        let url = url::Url::parse(text)
+            .map_err(|error| format!("`{text}` is not a URL ({error}); write it like https://host/path"))?;
         match url.scheme() {
             _ if url.password().is_some() => Err("a URL may not hold a password".to_owned()),
             "https" => Ok(url),
@@ -96,6 +98,8 @@ pub struct Plan {
     pub store_retention: Option<Duration>,
     /// How often to compile again, when a document or a key may change by itself.
     pub refresh: Option<Duration>,
+    /// A hash of the documents and keys that it was compiled from, to tell whether a refresh changed anything.
+    pub fetched: u64,
     /// Whether any destination writes the surrogate's or the CDN's name.
     pub writes_names: bool,
     pub warnings: Vec<String>,
@@ -126,10 +130,14 @@ impl Plan {
         compiler.add_serve()?;
         let plan = compiler.plan;
         if plan.inputs.is_empty() && plan.sources.is_empty() && plan.partners.is_empty() {
-            return Err(root.error("the config has nothing to do; add `inputs` and `partners` for an edge, or `sources` for a collector"));
+            return Err(root.error(
+                "the config has nothing to do; add `inputs` and `partners` for an edge, or `sources` for a collector",
+            ));
         }
         if plan.partners.is_empty() && (!plan.inputs.is_empty() || plan.sources.iter().any(|source| source.relay)) {
-            return Err(root.any(&["inputs", "sources"]).error("records would be read and sent to nobody; add `partners`"));
+            return Err(root
+                .any(&["inputs", "sources"])
+                .error("records would be read and sent to nobody; add `partners`"));
         }
         Ok(plan)
     }
@@ -142,7 +150,9 @@ impl Plan {
     }
 
     fn writes(&self, text: Text) -> bool {
-        self.destinations.iter().any(|destination| destination.encoder.record_type().has(&Field::Text(Slot::Text(text))))
+        self.destinations
+            .iter()
+            .any(|destination| destination.encoder.record_type().has(&Field::Text(Slot::Text(text))))
     }
 }
 
@@ -154,8 +164,13 @@ impl<'c> Compiler<'c> {
         for (index, custom) in config.record_types.iter().enumerate() {
             let at = root.get("record-types").get(index);
             at.check(RecordType::custom(custom))?;
-            if RecordType::named(&custom.name, &config.record_types[..index]).is_ok() || check_host_name(&custom.name).is_err() {
-                return Err(at.error(format!("`{}` is taken, or is not a plain word; give the record type another name", custom.name)));
+            if RecordType::named(&custom.name, &config.record_types[..index]).is_ok()
+                || check_host_name(&custom.name).is_err()
+            {
+                return Err(at.error(format!(
+                    "`{}` is taken, or is not a plain word; give the record type another name",
+                    custom.name
+                )));
             }
         }
         let plan = Plan {
@@ -168,6 +183,10 @@ impl<'c> Compiler<'c> {
             ..Plan::default()
         };
         Ok(Compiler { loaded, environment, plan, databases: grouping::Databases::default() })
+    }
+
+    fn note_fetched(&mut self, bytes: &[u8]) {
+        self.plan.fetched = foldhash::fast::FixedState::with_seed(self.plan.fetched).hash_one(bytes);
     }
 
     fn refresh_within(&mut self, period: Duration) {
@@ -189,18 +208,30 @@ impl<'c> Compiler<'c> {
 
     fn add_serve(&mut self) -> Result<(), Error> {
         let (config, root) = (&self.loaded.config, self.loaded.document.root());
-        let feeds: Vec<_> = config.partners.iter().enumerate().filter_map(|(index, partner)| Some((index, partner.feed.as_ref()?))).collect();
+        let feeds: Vec<_> = config
+            .partners
+            .iter()
+            .enumerate()
+            .filter_map(|(index, partner)| Some((index, partner.feed.as_ref()?)))
+            .collect();
         let Some(mut serve) = config.serve.clone() else {
             if !feeds.is_empty() {
-                self.plan.warnings.push("there is no `serve`, so feeds are written and nobody can fetch them".to_owned());
+                self.plan
+                    .warnings
+                    .push("there is no `serve`, so feeds are written and nobody can fetch them".to_owned());
             }
             return Ok(());
         };
         let node = root.get("serve");
         serve.listen = serve.listen.replace("localhost:", "127.0.0.1:");
-        let address: std::net::SocketAddr =
-            node.get("listen").check(serve.listen.parse().map_err(|_| "`listen` is not an address and a port; write it like 0.0.0.0:8443 or '[::]:8443'"))?;
-        let any_scheme = Access { connect: Connect { allow_plaintext: true, ..Connect::default() }, ..Access::default() };
+        let address: std::net::SocketAddr = node.get("listen").check(
+            serve
+                .listen
+                .parse()
+                .map_err(|_| "`listen` is not an address and a port; write it like 0.0.0.0:8443 or '[::]:8443'"),
+        )?;
+        let any_scheme =
+            Access { connect: Connect { allow_plaintext: true, ..Connect::default() }, ..Access::default() };
         for base in &mut serve.base_url.0 {
             *base = node.get("base-url").check(any_scheme.check_url(base))?.as_str().trim_end_matches('/').to_owned();
         }
@@ -209,7 +240,9 @@ impl<'c> Compiler<'c> {
                 return Err(node.error("`serve` has no `tls`; add it (`cdnilog init certs` makes certificates), or set `allow-plaintext: true`"));
             }
             None if feeds.len() > 1 && !address.ip().is_loopback() => {
-                return Err(node.get("allow-plaintext").error("without TLS each partner could read the others' logs; add `tls`, or listen on loopback"));
+                return Err(node
+                    .get("allow-plaintext")
+                    .error("without TLS each partner could read the others' logs; add `tls`, or listen on loopback"));
             }
             None => {}
             Some(tls) => {
@@ -219,9 +252,12 @@ impl<'c> Compiler<'c> {
                 for (index, feed) in &feeds {
                     let at = root.get("partners").get(index).get("feed");
                     if feed.client_ca.is_none() && tls.client_ca.is_none() {
-                        return Err(at.error("no CA vouches for this feed's clients; set `client-ca` here or in `serve.tls`"));
+                        return Err(
+                            at.error("no CA vouches for this feed's clients; set `client-ca` here or in `serve.tls`")
+                        );
                     }
-                    let shares_ca = feeds.iter().any(|(other, theirs)| other != index && theirs.client_ca == feed.client_ca);
+                    let shares_ca =
+                        feeds.iter().any(|(other, theirs)| other != index && theirs.client_ca == feed.client_ca);
                     if shares_ca && feed.clients.0.is_empty() {
                         return Err(at.error("another partner's certificate would open this feed; list its `clients`, or give it its own `client-ca`"));
                     }
@@ -234,7 +270,8 @@ impl<'c> Compiler<'c> {
 }
 
 fn check_host_name(name: &str) -> Result<(), String> {
-    let is_plain = (1..=253).contains(&name.len()) && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
+    let is_plain = (1..=253).contains(&name.len())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
     if is_plain { Ok(()) } else { Err(format!("{name:?} is not a host name; use letters, digits, `-` and `.`")) }
 }
 

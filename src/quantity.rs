@@ -15,7 +15,9 @@ fn parse<'de, D: Deserializer<'de>>(deserializer: D, units: &[(&str, f64)], exam
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
     let scale = units.iter().find(|(names, _)| names.split(' ').any(|name| name.eq_ignore_ascii_case(unit.trim())));
     let value = number.trim().parse::<f64>().ok().zip(scale).map(|(number, (_, scale))| number * scale);
-    value.filter(|value| (0.0..1e18).contains(value)).ok_or_else(|| serde::de::Error::custom(format!("cannot read `{text}`; write it like {example}")))
+    value
+        .filter(|value| (0.0..1e18).contains(value))
+        .ok_or_else(|| serde::de::Error::custom(format!("cannot read `{text}`; write it like {example}")))
 }
 
 /// Seconds, or a number with `ms`, `s`, `m`, `h`, `d` or `w`. At most a hundred years.
@@ -35,7 +37,8 @@ impl Period {
 impl<'de> Deserialize<'de> for Period {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Period, D::Error> {
         let units = [("ms", 1e-3), (" s", 1.0), ("m min", 60.0), ("h", 3600.0), ("d", 86_400.0), ("w", 604_800.0)];
-        parse(deserializer, &units, "30s, 5m, 12h or 7d").map(|seconds| Period(Duration::from_secs_f64(seconds.min(3.2e9))))
+        parse(deserializer, &units, "30s, 5m, 12h or 7d")
+            .map(|seconds| Period(Duration::from_secs_f64(seconds.min(3.2e9))))
     }
 }
 
@@ -45,8 +48,16 @@ pub struct Size(pub u64);
 
 impl<'de> Deserialize<'de> for Size {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Size, D::Error> {
-        let units =
-            [(" b", 1.0), ("k kb", 1e3), ("m mb", 1e6), ("g gb", 1e9), ("t tb", 1e12), ("kib", 1024.0), ("mib", 1_048_576.0), ("gib", 1_073_741_824.0)];
+        let units = [
+            (" b", 1.0),
+            ("k kb", 1e3),
+            ("m mb", 1e6),
+            ("g gb", 1e9),
+            ("t tb", 1e12),
+            ("kib", 1024.0),
+            ("mib", 1_048_576.0),
+            ("gib", 1_073_741_824.0),
+        ];
         parse(deserializer, &units, "100M or 2G").map(|bytes| Size(bytes.round() as u64))
     }
 }

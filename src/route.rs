@@ -12,16 +12,19 @@ pub use hosts::{HostPattern, Hosts};
 pub use pattern::PathPattern;
 pub use scope::{Scope, Scopes};
 
-use group::DailyKey;
 use crate::record::{Record, Text};
 use crate::transform::Substitution;
 use crate::uri;
+use group::DailyKey;
 
 /// One way to turn the URI that a client asked for into the one that the upstream CDN knows.
 #[derive(Clone, Debug)]
 pub enum Rewrite {
     /// Both are a host and perhaps the start of a path, with no scheme.
-    Prefix { from: String, to: String },
+    Prefix {
+        from: String,
+        to: String,
+    },
     Replace(Substitution),
 }
 
@@ -93,7 +96,8 @@ impl Rules {
             };
             admitted.logging = scope.and_then(|scope| scope.logging);
             let rule = self.ccids.iter().find(|rule| {
-                rule.host.as_ref().is_none_or(|pattern| pattern.matches(host)) && rule.path.as_ref().is_none_or(|pattern| pattern.matches(path))
+                rule.host.as_ref().is_none_or(|pattern| pattern.matches(host))
+                    && rule.path.as_ref().is_none_or(|pattern| pattern.matches(path))
             });
             if let Some(ccid) = rule.map(|rule| &rule.ccid).or(scope.and_then(|scope| scope.ccid.as_ref())) {
                 record.set_text(Text::Ccid, ccid.as_bytes());

@@ -86,7 +86,14 @@ impl State {
                 disk::sync_folder(&folder)?;
             }
         }
-        Ok(State { folder, ledger, plan: Mutex::new(Arc::new(plan)), is_stopping: AtomicBool::new(false), bells: Mutex::default(), _lock: lock })
+        Ok(State {
+            folder,
+            ledger,
+            plan: Mutex::new(Arc::new(plan)),
+            is_stopping: AtomicBool::new(false),
+            bells: Mutex::default(),
+            _lock: lock,
+        })
     }
 
     pub fn plan(&self) -> Arc<Plan> {
@@ -125,7 +132,8 @@ impl State {
     /// Sleeps until it is woken, or for `longest`. A call to wake since the last sleep ends it at once.
     pub fn sleep(&self, sleeper: Sleeper, longest: Duration) {
         let bell = self.bell(sleeper);
-        let waited = bell.rung.wait_timeout_while(lock(&bell.has_rung), longest, |has_rung| !*has_rung && !self.is_stopping());
+        let waited =
+            bell.rung.wait_timeout_while(lock(&bell.has_rung), longest, |has_rung| !*has_rung && !self.is_stopping());
         *waited.unwrap_or_else(PoisonError::into_inner).0 = false;
     }
 }

@@ -13,7 +13,8 @@ pub fn now() -> Nanos {
 
 pub fn random<const N: usize>() -> Result<[u8; N]> {
     let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).map_err(|error| Error::needs_operator(format!("the system gives no random numbers: {error}")))?;
+    getrandom::fill(&mut bytes)
+        .map_err(|error| Error::needs_operator(format!("the system gives no random numbers: {error}")))?;
     Ok(bytes)
 }
 

@@ -18,14 +18,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use content::{Content, decoder, stamp_of};
-pub use logs::{Identity, Logs, extend_ladder, widen};
+pub use logs::{Identity, Logs, extend_ladder, holds};
 pub use piece::{Outcome, Piece};
-pub use scan::{Loss, matching_files};
+pub use scan::matching_files;
 
 use crate::ledger::{Log, Position, Stamp};
 use crate::plan::Plan;
 use crate::system;
-use crate::time::{Nanos, SECOND};
+use crate::time::{Nanos, SECOND, widen};
 use watch::Watch;
 
 /// How long a deleted file is watched for lines that its server still writes to it.
@@ -136,7 +136,8 @@ impl File {
     fn fail(&mut self, error: &io::Error) {
         self.content = self.content.take().filter(|_| !self.is_compressed);
         // A file that was renamed under us is found again by the next scan.
-        let message = (error.kind() != io::ErrorKind::NotFound).then(|| format!("cannot read {}: {error}", self.path.display()));
+        let message =
+            (error.kind() != io::ErrorKind::NotFound).then(|| format!("cannot read {}: {error}", self.path.display()));
         self.trouble = Some(message.map_or(Trouble::Unfinished, Trouble::Failed));
     }
 }
@@ -183,16 +184,29 @@ impl Tailer {
 
     /// Plain copies come before compressed ones of the same log, since they are cheaper to read.
     fn fill_queue(&mut self) {
-        let has_plain_copy = |log: Option<i64>| log.is_some() && self.files.values().any(|file| file.log == log && !file.is_compressed && file.is_pending && file.trouble.is_none());
+        let has_plain_copy = |log: Option<i64>| {
+            log.is_some()
+                && self
+                    .files
+                    .values()
+                    .any(|file| file.log == log && !file.is_compressed && file.is_pending && file.trouble.is_none())
+        };
         let ready = self.files.values().filter(|file| file.is_pending && file.trouble.is_none());
         let mut ready: Vec<&File> = ready.collect();
-        ready.sort_by_cached_key(|file| (file.is_compressed && has_plain_copy(file.log), file.stamp.modified, std::cmp::Reverse(file.path.clone())));
+        ready.sort_by_cached_key(|file| {
+            (file.is_compressed && has_plain_copy(file.log), file.stamp.modified, std::cmp::Reverse(file.path.clone()))
+        });
         self.queue = ready.into_iter().map(|file| file.stamp.inode).collect();
     }
 
     /// Reads the next piece of any log whose input `may_read` accepts. Until [`Tailer::advance`],
     /// the cursor stays where it was.
-    pub fn next(&mut self, piece: &mut Piece, may_read: impl Fn(usize) -> bool, limit: impl Fn(&Log) -> Option<u64>) -> Option<Origin> {
+    pub fn next(
+        &mut self,
+        piece: &mut Piece,
+        may_read: impl Fn(usize) -> bool,
+        limit: impl Fn(&Log) -> Option<u64>,
+    ) -> Option<Origin> {
         while let Some(&inode) = self.queue.front() {
             if self.files.get(&inode).is_some_and(|file| may_read(file.input)) {
                 match self.read(inode, piece, &limit) {
@@ -206,7 +220,12 @@ impl Tailer {
         None
     }
 
-    fn read(&mut self, inode: Inode, piece: &mut Piece, limit: impl Fn(&Log) -> Option<u64>) -> io::Result<Option<Origin>> {
+    fn read(
+        &mut self,
+        inode: Inode,
+        piece: &mut Piece,
+        limit: impl Fn(&Log) -> Option<u64>,
+    ) -> io::Result<Option<Origin>> {
         for _ in 0..2 {
             let Some(file) = self.files.get(&inode) else { break };
             if file.shown_at.is_none_or(|at| !file.is_behind && at != Tailer::cursor_of(&self.logs, file)) {
@@ -219,7 +238,15 @@ impl Tailer {
             };
             let is_final = file.is_final(Some(log));
             match piece.read(file.content()?, log.cursor.at, limit(log), is_final)? {
-                Outcome::Piece => return Ok(Some(Origin { inode, input: file.input, log: log.id, path: file.path.clone(), start: log.cursor.clone() })),
+                Outcome::Piece => {
+                    return Ok(Some(Origin {
+                        inode,
+                        input: file.input,
+                        log: log.id,
+                        path: file.path.clone(),
+                        start: log.cursor.clone(),
+                    }));
+                }
                 Outcome::Changed => file.shown_at = None,
                 Outcome::End(length) => {
                     self.reach_end(inode, length);
@@ -261,9 +288,14 @@ impl Tailer {
         // Two logs can have the same few lines of one second. While the first is still there, a
         // longer file, or one that has taken over its name, is not a copy of it.
         let is_twin = |log: &Log| {
-            let original = self.files.get(&log.inode).filter(|other| other.log == Some(log.id) && other.shown_at.is_some() && !other.is_deleted && !other.is_compressed);
-            let is_brief = log.times.is_some_and(|(first, last)| first / SECOND == last / SECOND) && log.cursor.offset() < 4096;
-            is_plain && is_brief && original.is_some_and(|original| path == log.first_path || stamp.size > original.stamp.size)
+            let original = self.files.get(&log.inode).filter(|other| {
+                other.log == Some(log.id) && other.shown_at.is_some() && !other.is_deleted && !other.is_compressed
+            });
+            let is_brief =
+                log.times.is_some_and(|(first, last)| first / SECOND == last / SECOND) && log.cursor.offset() < 4096;
+            is_plain
+                && is_brief
+                && original.is_some_and(|original| path == log.first_path || stamp.size > original.stamp.size)
         };
         let is_final = file.is_final(None);
         let identity = self.logs.identify(file.content()?, is_final, piece, is_twin)?;
@@ -271,7 +303,10 @@ impl Tailer {
         (file.log, file.is_behind) = match identity {
             Identity::NotYet => (None, false),
             Identity::Known { log, is_behind } => (Some(log), is_behind),
-            Identity::New { key, first } => (Some(self.logs.add(Log { key, ladder: vec![first], first_path: path.clone(), ..Log::default() })), false),
+            Identity::New { key, first } => (
+                Some(self.logs.add(Log { key, ladder: vec![first], first_path: path.clone(), ..Log::default() })),
+                false,
+            ),
         };
         file.shown_at = Some(Tailer::cursor_of(&self.logs, file));
         let is_cut_short = file.content()?.is_cut_short();
@@ -301,7 +336,8 @@ impl Tailer {
         self.logs.change(origin.log, |log| {
             extend_ladder(&mut log.ladder, piece);
             log.ahead.retain(|(_, ahead)| ahead.offset() > end.offset());
-            (log.length, log.times, log.last_seen) = (log.length.max(end.offset()), widen(log.times, times), system::now());
+            (log.length, log.times, log.last_seen) =
+                (log.length.max(end.offset()), widen(log.times, times), system::now());
             (log.path, log.inode, log.cursor) = (origin.path.to_string_lossy().into_owned(), origin.inode, end);
         });
         if let Some(file) = self.files.get_mut(&origin.inode) {
@@ -309,7 +345,10 @@ impl Tailer {
         }
         // Inputs take turns, and within one the oldest file is finished first.
         if self.plan.inputs.len() > 1 {
-            let (own, others): (Vec<Inode>, Vec<Inode>) = self.queue.iter().partition(|inode| self.files.get(*inode).is_some_and(|file| file.input == origin.input));
+            let (own, others): (Vec<Inode>, Vec<Inode>) = self
+                .queue
+                .iter()
+                .partition(|inode| self.files.get(*inode).is_some_and(|file| file.input == origin.input));
             self.queue = others.into_iter().chain(own).collect();
         }
     }
@@ -334,7 +373,8 @@ impl Tailer {
 
     /// The paths that may hold a log, plain ones first.
     pub fn copies(&self, log: i64) -> Vec<(PathBuf, usize)> {
-        let mut copies: Vec<&File> = self.files.values().filter(|file| file.log == Some(log) && !file.is_deleted).collect();
+        let mut copies: Vec<&File> =
+            self.files.values().filter(|file| file.log == Some(log) && !file.is_deleted).collect();
         copies.sort_by_key(|file| (file.is_compressed, std::cmp::Reverse(file.stamp.size)));
         copies.into_iter().map(|file| (file.path.clone(), file.input)).collect()
     }

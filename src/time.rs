@@ -228,6 +228,11 @@ pub fn date(time: Nanos) -> String {
     iso(time)[..10].to_owned()
 }
 
+/// The first and the last instant of two spans together.
+pub fn widen(known: Option<(Nanos, Nanos)>, more: Option<(Nanos, Nanos)>) -> Option<(Nanos, Nanos)> {
+    known.into_iter().chain(more).reduce(|(first, last), (earlier, later)| (first.min(earlier), last.max(later)))
+}
+
 /// An instant that is written as RFC 3339 text in JSON.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Instant(pub Nanos);

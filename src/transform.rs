@@ -55,9 +55,16 @@ pub enum Operation {
     Truncate(usize),
     RemoveParam(Regex),
     StripParams,
-    Path { replace: Option<Substitution>, trim: i64 },
+    Path {
+        replace: Option<Substitution>,
+        trim: i64,
+    },
     /// How many bits to clear. With `only_addresses`, other text passes: a group's label is no address.
-    MaskIp { v4: u8, v6: u8, only_addresses: bool },
+    MaskIp {
+        v4: u8,
+        v6: u8,
+        only_addresses: bool,
+    },
     HmacMd5(Hmac<Md5>),
     HmacSha256(Hmac<Sha256>),
     Encrypt(Cipher),
@@ -94,8 +101,12 @@ impl Operation {
                     out.extend_from_slice(only_addresses.then_some(value)?);
                 }
             }
-            Operation::HmacMd5(keyed) => out.extend_from_slice(&keyed.clone().chain_update(value).finalize().into_bytes()),
-            Operation::HmacSha256(keyed) => out.extend_from_slice(&keyed.clone().chain_update(value).finalize().into_bytes()),
+            Operation::HmacMd5(keyed) => {
+                out.extend_from_slice(&keyed.clone().chain_update(value).finalize().into_bytes())
+            }
+            Operation::HmacSha256(keyed) => {
+                out.extend_from_slice(&keyed.clone().chain_update(value).finalize().into_bytes())
+            }
             Operation::Encrypt(cipher) => cipher.encrypt(value, nonces, out)?,
             Operation::Encode(encoding) => encoding.push(value, out)?,
         }
@@ -108,7 +119,9 @@ fn prefix_length(value: &[u8], characters: usize) -> usize {
     if value.len() <= characters {
         return value.len();
     }
-    let lengths = value.utf8_chunks().flat_map(|chunk| chunk.valid().chars().map(char::len_utf8).chain(chunk.invalid().iter().map(|_| 1)));
+    let lengths = value
+        .utf8_chunks()
+        .flat_map(|chunk| chunk.valid().chars().map(char::len_utf8).chain(chunk.invalid().iter().map(|_| 1)));
     lengths.take(characters).sum()
 }
 
@@ -123,7 +136,9 @@ fn mask(value: &[u8], v4: u8, v6: u8, out: &mut Vec<u8>) -> Option<()> {
         let kept = address::bits(address) - if address.is_ipv4() { v4 } else { v6 };
         match parts.next() {
             None => address::push(address::network(address, kept), out),
-            Some(prefix) => address::push_network(address, kept.min(crate::time::parse_integer(prefix)?.try_into().ok()?), out),
+            Some(prefix) => {
+                address::push_network(address, kept.min(crate::time::parse_integer(prefix)?.try_into().ok()?), out)
+            }
         }
     }
     Some(())

@@ -70,13 +70,15 @@ fn take<'t>(rest: &mut &'t str, is_part: impl Fn(char) -> bool) -> &'t str {
 
 /// The form of a `strftime` pattern. The usual ones have a faster parser of their own.
 pub fn strftime(pattern: &str) -> TimeForm {
-    let long = pattern.replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S").replace("%X", "%H:%M:%S").replace("%h", "%b");
+    let long =
+        pattern.replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S").replace("%X", "%H:%M:%S").replace("%h", "%b");
     match long.as_str() {
         "%s" => TimeForm::Epoch(crate::time::SECOND),
         "%d/%b/%Y:%H:%M:%S %z" => TimeForm::Clf,
         "%Y-%m-%dT%H:%M:%S%z" | "%Y-%m-%dT%H:%M:%SZ" => TimeForm::Iso,
         _ => {
-            let long = long.replace("%c", "%a %b %e %H:%M:%S %Y").replace("%x", "%m/%d/%y").replace("%r", "%I:%M:%S %p");
+            let long =
+                long.replace("%c", "%a %b %e %H:%M:%S %Y").replace("%x", "%m/%d/%y").replace("%r", "%I:%M:%S %p");
             // An abbreviation does not say which zone it is, so the input's zone holds.
             TimeForm::Pattern(long.replace("%Z", "%Q").into())
         }

@@ -185,7 +185,18 @@ impl<'r> Draft<'r> {
     pub fn new(record: &'r mut Record) -> Draft<'r> {
         record.clear();
         let (start, end, ranks) = Default::default();
-        Draft { record, start, end, ranks, request_line: None, target: None, path: None, query: None, host: None, https: None }
+        Draft {
+            record,
+            start,
+            end,
+            ranks,
+            request_line: None,
+            target: None,
+            path: None,
+            query: None,
+            host: None,
+            https: None,
+        }
     }
 
     /// Takes one variable. An error says what was expected; only the values that a bill rests on can fail.
@@ -206,7 +217,8 @@ impl<'r> Draft<'r> {
                 }
             }
             Var::Millis(number, unit) => {
-                let sum = list(text).try_fold(0, |sum: u64, item| sum.checked_add(time::parse_decimal(unsigned(item), *unit)?));
+                let sum = list(text)
+                    .try_fold(0, |sum: u64, item| sum.checked_add(time::parse_decimal(unsigned(item), *unit)?));
                 let known = *number == Number::UpstreamMs || list(text).next().is_some();
                 self.record.set_number(*number, sum.filter(|_| known).map(|nanos| nanos / MILLISECOND));
             }
@@ -218,7 +230,8 @@ impl<'r> Draft<'r> {
             }
             Var::Size(number) => self.record.set_number(*number, Some(size(text).ok_or("a size")?)),
             Var::Sum(number) => {
-                let sum = size(text).or_else(|| list(text).try_fold(0, |sum, item| Some(MAX_BYTES.min(sum + size(item)?))));
+                let sum =
+                    size(text).or_else(|| list(text).try_fold(0, |sum, item| Some(MAX_BYTES.min(sum + size(item)?))));
                 self.record.set_number(*number, Some(sum.ok_or("a size")?));
             }
             Var::UpstreamStatus => {
@@ -267,8 +280,12 @@ impl<'r> Draft<'r> {
                 });
                 record.set_span(Text::Protocol, Some(protocol));
             }
-            Var::Cache => record.set_number(Number::Cached, is_hit(text).map(u64::from).or(record.number(Number::Cached))),
-            Var::HaproxyServer if text != b"<NOSRV>" => record.set_number(Number::Cached, Some(u64::from(text == b"<CACHE>"))),
+            Var::Cache => {
+                record.set_number(Number::Cached, is_hit(text).map(u64::from).or(record.number(Number::Cached)))
+            }
+            Var::HaproxyServer if text != b"<NOSRV>" => {
+                record.set_number(Number::Cached, Some(u64::from(text == b"<CACHE>")))
+            }
             Var::Text(slot) => {
                 let value = store();
                 record.set_slot(slot, value);
@@ -313,8 +330,12 @@ impl<'r> Draft<'r> {
         let sizes = [Number::TotalBytes, Number::EntityBytes, Number::HeaderBytes];
         let record = &mut *self.record;
         match sizes.map(|size| record.number(size)) {
-            [None, Some(body), Some(header)] => record.set_number(Number::TotalBytes, Some(MAX_BYTES.min(body + header))),
-            [None, Some(body), None] if defaults.body_size_as_total => record.set_number(Number::TotalBytes, Some(body)),
+            [None, Some(body), Some(header)] => {
+                record.set_number(Number::TotalBytes, Some(MAX_BYTES.min(body + header)))
+            }
+            [None, Some(body), None] if defaults.body_size_as_total => {
+                record.set_number(Number::TotalBytes, Some(body))
+            }
             [Some(total), Some(body), None] => record.set_number(Number::HeaderBytes, total.checked_sub(body)),
             [Some(total), None, Some(header)] => record.set_number(Number::EntityBytes, total.checked_sub(header)),
             _ => {}
@@ -329,7 +350,9 @@ impl<'r> Draft<'r> {
         let last_space = line.iter().rposition(|&byte| byte == b' ').unwrap_or(first_space);
         let has_protocol = last_space > first_space && line[last_space + 1..].starts_with(b"HTTP/");
         let method = &line[..first_space];
-        let is_method = |byte: &u8| byte.is_ascii_uppercase() || b"-_".contains(byte) || (has_protocol && byte.is_ascii_alphanumeric());
+        let is_method = |byte: &u8| {
+            byte.is_ascii_uppercase() || b"-_".contains(byte) || (has_protocol && byte.is_ascii_alphanumeric())
+        };
         if !method.iter().all(is_method) {
             return;
         }

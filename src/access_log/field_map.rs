@@ -7,10 +7,36 @@ use crate::spelling;
 use crate::time::{MILLISECOND, Nanos, SECOND};
 
 const FIELDS: [&str; 30] = [
-    "time", "start-time", "date", "time-of-day", "time-taken", "c-ip", "c-groupid", "request", "cs-method", "cs-uri",
-    "cs-uri-stem", "cs-uri-query", "scheme", "host", "protocol", "sc-status", "sc-total-bytes", "sc-entity-bytes",
-    "sc-header-size-bytes", "s-cached", "s-ip", "s-port", "s-hostname", "s-sid", "ccid", "s-time-first-ms", "s-sdur-ms",
-    "s-time-upstream-ms", "s-upstream-status", "s-upstream-total-bytes",
+    "time",
+    "start-time",
+    "date",
+    "time-of-day",
+    "time-taken",
+    "c-ip",
+    "c-groupid",
+    "request",
+    "cs-method",
+    "cs-uri",
+    "cs-uri-stem",
+    "cs-uri-query",
+    "scheme",
+    "host",
+    "protocol",
+    "sc-status",
+    "sc-total-bytes",
+    "sc-entity-bytes",
+    "sc-header-size-bytes",
+    "s-cached",
+    "s-ip",
+    "s-port",
+    "s-hostname",
+    "s-sid",
+    "ccid",
+    "s-time-first-ms",
+    "s-sdur-ms",
+    "s-time-upstream-ms",
+    "s-upstream-status",
+    "s-upstream-total-bytes",
 ];
 
 /// One entry of a field map.
@@ -63,8 +89,12 @@ impl Mapping {
             "s-upstream-status" => Var::UpstreamStatus,
             "s-upstream-total-bytes" => Var::Sum(Number::UpstreamBytes),
             "s-upstream-header-size-bytes" => Var::Sum(Number::UpstreamHeaderBytes),
-            _ if let Some(name) = header("cs(", "cs-hdr-") => return Ok(Mapping::of(from, Var::header(Side::Request, name))),
-            _ if let Some(name) = header("sc(", "sc-hdr-") => return Ok(Mapping::of(from, Var::header(Side::Response, name))),
+            _ if let Some(name) = header("cs(", "cs-hdr-") => {
+                return Ok(Mapping::of(from, Var::header(Side::Request, name)));
+            }
+            _ if let Some(name) = header("sc(", "sc-hdr-") => {
+                return Ok(Mapping::of(from, Var::header(Side::Response, name)));
+            }
             _ => return Err(format!("unknown field `{field}`; {}", spelling::suggest(&field, &FIELDS))),
         };
         Ok(Mapping::of(from, vec![var]))
@@ -77,13 +107,15 @@ impl Mapping {
     pub fn names(&self, name: &str) -> bool {
         let plain = |name: &str| name.trim_start_matches('$').to_owned();
         // Only a `%` code differs from another by its letter case alone.
-        self.from == name || (!(name.starts_with('%') && name.len() <= 4) && plain(&self.from).eq_ignore_ascii_case(&plain(name)))
+        self.from == name
+            || (!(name.starts_with('%') && name.len() <= 4) && plain(&self.from).eq_ignore_ascii_case(&plain(name)))
     }
 }
 
 /// The meanings of the variable `name`, once the field map has had its say and what nobody wants is left out.
 pub fn resolve(name: &str, mut stock: Vec<Var>, map: &[Mapping], wanted: &Wanted) -> Vec<Var> {
-    let chosen: Vec<Var> = map.iter().filter(|mapping| mapping.names(name)).flat_map(|mapping| mapping.vars.clone()).collect();
+    let chosen: Vec<Var> =
+        map.iter().filter(|mapping| mapping.names(name)).flat_map(|mapping| mapping.vars.clone()).collect();
     let is_header = |var: &Var| header_of(var).is_some();
     stock.retain(|var| {
         let is_replaced = map.iter().flat_map(|mapping| &mapping.vars).any(|other| other.competes_with(var));

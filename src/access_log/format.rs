@@ -8,7 +8,7 @@ use super::json_line::{JsonLine, Keys};
 use super::template::{Piece, Template, shape_of};
 use super::var::Var;
 use super::w3c;
-use crate::record::Wanted;
+use crate::record::{Slot, Text, Wanted};
 use crate::spelling;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -73,7 +73,12 @@ impl Kind {
                 ("vhost_common", apache::VHOST_COMMON),
             ],
             Kind::Varnish => &[("default", apache::COMBINED)],
-            Kind::Ats => &[("squid", ats::SQUID), ("extended2", ats::EXTENDED2), ("extended", ats::EXTENDED), ("common", ats::COMMON)],
+            Kind::Ats => &[
+                ("squid", ats::SQUID),
+                ("extended2", ats::EXTENDED2),
+                ("extended", ats::EXTENDED),
+                ("common", ats::COMMON),
+            ],
             Kind::Squid => &[("squid", squid::SQUID), ("combined", squid::COMBINED), ("common", squid::COMMON)],
             Kind::Haproxy => &[("httplog", haproxy::HTTPLOG), ("clf", haproxy::CLF)],
             _ => &[],
@@ -121,6 +126,7 @@ pub(super) struct Candidate {
 #[derive(Debug)]
 pub struct Format {
     pub(super) kind: Kind,
+    text: Option<String>,
     pub(super) candidates: Vec<Candidate>,
     pub(super) default_fields: Option<String>,
     pub(super) defaults: Defaults,
@@ -129,7 +135,13 @@ pub struct Format {
 }
 
 impl Format {
-    pub fn new(kind: Kind, text: Option<&str>, map: Vec<Mapping>, defaults: Defaults, wanted: Wanted) -> Result<Format, String> {
+    pub fn new(
+        kind: Kind,
+        text: Option<&str>,
+        map: Vec<Mapping>,
+        defaults: Defaults,
+        wanted: Wanted,
+    ) -> Result<Format, String> {
         let text = text.map(|text| text.trim_start_matches('\u{feff}').trim()).filter(|text| !text.is_empty());
         // A format that is built into its server is often noted in a comment.
         let text = text.map(|text| text.strip_prefix("# built in:").unwrap_or(text).trim());
@@ -137,7 +149,15 @@ impl Format {
             (Kind::Auto, Some(text)) => Kind::of_format(text),
             _ => kind,
         };
-        let mut format = Format { kind, candidates: Vec::new(), default_fields: None, defaults, map, wanted };
+        let mut format = Format {
+            kind,
+            text: text.map(str::to_owned),
+            candidates: Vec::new(),
+            default_fields: None,
+            defaults,
+            map,
+            wanted,
+        };
         format.candidates = match (kind, text) {
             (Kind::Auto, _) => format.all_stock()?,
             (Kind::W3c | Kind::CloudFront, _) => {
@@ -158,6 +178,13 @@ impl Format {
 
     pub fn kind(&self) -> Kind {
         self.kind
+    }
+
+    /// The same format, reading the usual headers whether a destination wants them or not.
+    pub fn with_usual_headers(&self) -> Result<Format, String> {
+        let mut wanted = self.wanted.clone();
+        [Text::UserAgent, Text::Referer, Text::ContentType].into_iter().for_each(|text| wanted.add(&Slot::Text(text)));
+        Format::new(self.kind, self.text.as_deref(), self.map.clone(), self.defaults.clone(), wanted)
     }
 
     /// The formats that `auto` tells apart. One that a later one would also accept stands first.
@@ -192,15 +219,25 @@ impl Format {
             .filter_map(|piece| if let Piece::Variable(variable) = piece { Some(variable.name.as_str()) } else { None })
             .collect();
         if let Some(stray) = self.map.iter().find(|mapping| !names.iter().any(|name| mapping.names(name))) {
-            return Err(format!("`fields` names `{}`, which the format does not have; {}", stray.from, spelling::suggest(&stray.from, &names)));
+            return Err(format!(
+                "`fields` names `{}`, which the format does not have; {}",
+                stray.from,
+                spelling::suggest(&stray.from, &names)
+            ));
         }
         if names.is_empty() {
             let presets: Vec<&str> = kind.stock().iter().map(|(name, _)| *name).collect();
-            return Err(format!("this is no {} format; paste the line from the server's config, or name one of: {}", kind.name(), presets.join(", ")));
+            return Err(format!(
+                "this is no {} format; paste the line from the server's config, or name one of: {}",
+                kind.name(),
+                presets.join(", ")
+            ));
         }
         let template = self.template(pieces)?;
         if !template.vars().any(|var| matches!(var, Var::Time(..) | Var::UtcTime(..))) {
-            return Err("the format has no time, so its requests cannot be billed; add one, or name it in `fields`".to_owned());
+            return Err(
+                "the format has no time, so its requests cannot be billed; add one, or name it in `fields`".to_owned()
+            );
         }
         Ok(Candidate { name: kind.name(), layouts: vec![Layout::Template(template)] })
     }
@@ -209,8 +246,11 @@ impl Format {
         pieces.retain(|piece| !matches!(piece, Piece::Literal(text) if text.is_empty()));
         for piece in &mut pieces {
             if let Piece::Variable(variable) = piece {
-                variable.vars = field_map::resolve(&variable.name, std::mem::take(&mut variable.vars), &self.map, &self.wanted);
-                if let Some(var) = variable.vars.first().filter(|_| self.map.iter().any(|mapping| mapping.names(&variable.name))) {
+                variable.vars =
+                    field_map::resolve(&variable.name, std::mem::take(&mut variable.vars), &self.map, &self.wanted);
+                if let Some(var) =
+                    variable.vars.first().filter(|_| self.map.iter().any(|mapping| mapping.names(&variable.name)))
+                {
                     variable.shape = shape_of(var);
                 }
             }

@@ -55,7 +55,8 @@ impl JsonLine {
             let lower = path.to_ascii_lowercase();
             // `a.b` is a nested key, or one key with a dot in it.
             for parts in [lower.split('.').collect(), vec![lower.as_str()]] {
-                let node = parts.iter().fold(&mut root, |node, part| node.children.entry(part.as_bytes().into()).or_default());
+                let node =
+                    parts.iter().fold(&mut root, |node, part| node.children.entry(part.as_bytes().into()).or_default());
                 node.path.clone_from(&path);
                 node.vars.clone_from(&vars);
             }
@@ -71,11 +72,19 @@ impl JsonLine {
         let has = |key: &[u8]| memchr::memmem::find(line, key).is_some();
         match self.keys {
             // Caddy's other loggers may share the file. Its error lines repeat a request, without the size.
-            Keys::Caddy if has(b"\"size\":") && has(b"\"resp_headers\":") | has(b"\"uri\":") && has(b"\"request\":") => Ok(true),
+            Keys::Caddy
+                if has(b"\"size\":") && has(b"\"resp_headers\":") | has(b"\"uri\":") && has(b"\"request\":") =>
+            {
+                Ok(true)
+            }
             Keys::Caddy if has(b"\"level\":") && has(b"\"ts\":") && has(b"\"msg\":") => Ok(false),
             Keys::Caddy => Err(Mismatch::value(0, "the keys `request` and `size`", "Caddy's log")),
             _ if draft.has_response() => Ok(true),
-            _ => Err(Mismatch::value(0, "a status or a size under a known key, or one that `fields` names,", "the object")),
+            _ => Err(Mismatch::value(
+                0,
+                "a status or a size under a known key, or one that `fields` names,",
+                "the object",
+            )),
         }
     }
 }
@@ -183,8 +192,10 @@ fn stock_paths(keys: Keys, wanted: &Wanted) -> Vec<(String, Vec<Var>)> {
             ["http_", "sent_http_"],
         ),
     };
-    let mut paths: Vec<(String, Vec<Var>)> =
-        table.into_iter().flat_map(|(paths, var)| paths.split(' ').map(move |path| (path.to_owned(), vec![var.clone()]))).collect();
+    let mut paths: Vec<(String, Vec<Var>)> = table
+        .into_iter()
+        .flat_map(|(paths, var)| paths.split(' ').map(move |path| (path.to_owned(), vec![var.clone()])))
+        .collect();
     for slot in wanted.headers() {
         let Some((side, name)) = slot.as_header() else { continue };
         let name = if keys == Keys::Usual { name.replace('-', "_") } else { name.to_owned() };

@@ -61,7 +61,11 @@ pub fn shape_of(var: &Var) -> Shape {
             TimeForm::Date | TimeForm::Clock => Shape::Word,
             form => Shape::Time(form.clone()),
         },
-        Var::Duration(..) | Var::Status(_) | Var::Size(_) | Var::Sum(Number::EntityBytes | Number::TotalBytes) | Var::Port => Shape::Number,
+        Var::Duration(..)
+        | Var::Status(_)
+        | Var::Size(_)
+        | Var::Sum(Number::EntityBytes | Number::TotalBytes)
+        | Var::Port => Shape::Number,
         Var::Sum(_) | Var::Millis(..) | Var::UpstreamStatus | Var::Client(_) => Shape::List,
         Var::Host(rank) if *rank != HOST_HEADER => Shape::Word,
         Var::Scheme | Var::Tls | Var::HaproxyFrontend | Var::HaproxyServer => Shape::Word,
@@ -120,8 +124,16 @@ impl Template {
             step.quoted &= step.literal.starts_with(b"\"");
         }
         let is_essential = |var: &Var| {
-            matches!(var, Var::Time(..) | Var::UtcTime(..) | Var::Status(_) | Var::RequestLine | Var::Target(_) | Var::Path | Var::Host(_))
-                || matches!(var, Var::Size(size) | Var::Sum(size) if matches!(size, Number::TotalBytes | Number::EntityBytes))
+            matches!(
+                var,
+                Var::Time(..)
+                    | Var::UtcTime(..)
+                    | Var::Status(_)
+                    | Var::RequestLine
+                    | Var::Target(_)
+                    | Var::Path
+                    | Var::Host(_)
+            ) || matches!(var, Var::Size(size) | Var::Sum(size) if matches!(size, Number::TotalBytes | Number::EntityBytes))
         };
         let last_essential = steps.iter().rposition(|step| step.variable.vars.iter().any(is_essential));
         Ok(Template { prefix: prefix.into(), steps, dispensable_from: last_essential.map_or(0, |at| at + 1) })
@@ -131,7 +143,12 @@ impl Template {
         self.steps.iter().flat_map(|step| &step.variable.vars)
     }
 
-    pub fn parse<'t>(&'t self, line: &[u8], spans: &mut Vec<Range<usize>>, draft: &mut Draft) -> Result<(), Mismatch<'t>> {
+    pub fn parse<'t>(
+        &'t self,
+        line: &[u8],
+        spans: &mut Vec<Range<usize>>,
+        draft: &mut Draft,
+    ) -> Result<(), Mismatch<'t>> {
         self.split(line, spans)?;
         for (step, span) in self.steps.iter().zip(spans.iter()) {
             let variable = &step.variable;
@@ -142,7 +159,9 @@ impl Template {
                 _ => text,
             };
             for var in &variable.vars {
-                draft.set(var, text, variable.escape).map_err(|what| Mismatch::value(span.start, what, &variable.name))?;
+                draft
+                    .set(var, text, variable.escape)
+                    .map_err(|what| Mismatch::value(span.start, what, &variable.name))?;
             }
         }
         Ok(())
@@ -165,7 +184,9 @@ impl Template {
                     start = end + step.literal.len();
                     from = start;
                 }
-                Err(_) if from == start && spans.len() >= self.dispensable_from && step.is_cut_short(&line[start..]) => {
+                Err(_)
+                    if from == start && spans.len() >= self.dispensable_from && step.is_cut_short(&line[start..]) =>
+                {
                     spans.push(start..line.len());
                     return Ok(());
                 }
@@ -236,7 +257,9 @@ impl Step {
             Shape::Time(form) => time_length(form, rest).ok_or(expected("a time"))?,
             Shape::Braces if rest.starts_with(b"{") => memchr::memmem::find(rest, b"} ").ok_or(expected("`{…}`"))? + 2,
             Shape::Braces => 0,
-            Shape::SquidResult if ![&b"TCP_"[..], b"UDP_", b"NONE", b"TAG_"].iter().any(|tag| rest.starts_with(tag)) => {
+            Shape::SquidResult
+                if ![&b"TCP_"[..], b"UDP_", b"NONE", b"TAG_"].iter().any(|tag| rest.starts_with(tag)) =>
+            {
                 return Err(expected("a cache result"));
             }
             _ => return self.search(line, start, from, is_last),
@@ -279,16 +302,21 @@ impl Step {
         let may_hold_spaces = self.quoted || *shape == Shape::Free;
         if may_hold_spaces && self.variable.width == 0 {
             let Some(&first) = self.literal.first() else { return Ok(line.len()) };
-            let found = memchr::memchr_iter(first, &line[from..]).find(|&at| self.literal_fits(line, from + at, is_last));
+            let found =
+                memchr::memchr_iter(first, &line[from..]).find(|&at| self.literal_fits(line, from + at, is_last));
             return found.map(|at| from + at).ok_or(Mismatch::literal(start, &self.literal));
         }
         let mut at = start + line[start..].iter().take(self.variable.width).take_while(|&&byte| byte == b' ').count();
         loop {
             let rest = &line[at..];
-            let is_boundary = rest.first().is_none_or(|byte| matches!(byte, b' ' | b'\t' | b',') || self.literal.first() == Some(byte));
+            let is_boundary = rest
+                .first()
+                .is_none_or(|byte| matches!(byte, b' ' | b'\t' | b',') || self.literal.first() == Some(byte));
             if is_boundary {
                 let goes_on = *shape == Shape::List && !self.literal.starts_with(b", ");
-                if goes_on && let Some(separator) = [&b", "[..], b" : "].iter().find(|separator| rest.starts_with(separator)) {
+                if goes_on
+                    && let Some(separator) = [&b", "[..], b" : "].iter().find(|separator| rest.starts_with(separator))
+                {
                     at += separator.len();
                     continue;
                 }

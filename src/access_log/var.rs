@@ -92,7 +92,8 @@ impl Var {
         match (self, other) {
             (Part(_, inner), other) | (other, Part(_, inner)) => inner.competes_with(other),
             (Time(a, _) | UtcTime(a, _), Time(b, _) | UtcTime(b, _)) => {
-                let is_part = |form: &TimeForm| matches!(form, TimeForm::Date | TimeForm::Clock | TimeForm::Fraction(_));
+                let is_part =
+                    |form: &TimeForm| matches!(form, TimeForm::Date | TimeForm::Clock | TimeForm::Fraction(_));
                 a == b || !(is_part(a) && is_part(b))
             }
             (Size(a) | Sum(a) | Millis(a, _), Size(b) | Sum(b) | Millis(b, _)) => a == b,
@@ -134,7 +135,12 @@ impl Escape {
             Escape::Backslash | Escape::Json => json::unescape(text, out),
             Escape::Percent => uri::percent_decode(text, out),
             Escape::CloudFront => {
-                uri::decode(text, b'%', |byte| !(0x21..0x7f).contains(&byte) || b"<>\"#%{}|\\^~[]`'".contains(&byte), out);
+                uri::decode(
+                    text,
+                    b'%',
+                    |byte| !(0x21..0x7f).contains(&byte) || b"<>\"#%{}|\\^~[]`'".contains(&byte),
+                    out,
+                );
             }
             Escape::Plus => out.extend(text.iter().map(|&byte| if byte == b'+' { b' ' } else { byte })),
             Escape::Hash => uri::decode(text, b'#', by_haproxy, out),

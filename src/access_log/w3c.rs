@@ -51,7 +51,11 @@ impl Columns {
                 Software::Iis if matches!(name, "cs(user-agent)" | "cs(cookie)") => Escape::Plus,
                 _ => Escape::None,
             };
-            Column { name: name.to_owned(), vars: field_map::resolve(name, meaning(name, software), map, wanted), escape }
+            Column {
+                name: name.to_owned(),
+                vars: field_map::resolve(name, meaning(name, software), map, wanted),
+                escape,
+            }
         };
         Columns(fields.split_whitespace().map(column).collect())
     }
@@ -78,7 +82,8 @@ impl Columns {
 /// The first value of `text`, without the quotes that some servers add, and its whole length.
 fn value(text: &[u8], separator: u8) -> (&[u8], usize) {
     if text.starts_with(b"\"")
-        && let Some(end) = (1..text.len()).find(|&at| text[at] == b'"' && text.get(at + 1).is_none_or(|&next| next == separator))
+        && let Some(end) =
+            (1..text.len()).find(|&at| text[at] == b'"' && text.get(at + 1).is_none_or(|&next| next == separator))
     {
         return (&text[1..end], end + 1);
     }

@@ -31,7 +31,10 @@ impl Names {
         let mut unescaped = Vec::new();
         json::unescape(name, &mut unescaped);
         let text = String::from_utf8_lossy(&unescaped).into_owned();
-        row.columns.push(Column { field: Field::svta(&text).or_else(|| Field::cdni(&text)).unwrap_or(Field::Unknown), name: text });
+        row.columns.push(Column {
+            field: Field::svta(&text).or_else(|| Field::cdni(&text)).unwrap_or(Field::Unknown),
+            name: text,
+        });
         self.0.insert(name.into(), row.columns.len() - 1);
         Ok(row.columns.len() - 1)
     }
@@ -89,7 +92,9 @@ impl Decoder {
         [Encoding::Cdni, Encoding::Whitespace, Encoding::Csv]
             .into_iter()
             .filter(|&encoding| (encoding == Encoding::Cdni) == crate::time::date_prefix(record).is_some())
-            .find_map(|encoding| RecordType::with_field_count(encoding, split(encoding, record, &mut Row::default()).ok()?))
+            .find_map(|encoding| {
+                RecordType::with_field_count(encoding, split(encoding, record, &mut Row::default()).ok()?)
+            })
     }
 }
 
@@ -149,7 +154,11 @@ fn until(separator: u8, text: &[u8]) -> (&[u8], Option<&[u8]>) {
 fn next_cdni<'t>(text: &'t [u8], column: Option<&Column>) -> Next<'t> {
     let (value, rest) = until(b'\t', text);
     match value {
-        [b'"', inside @ .., b'"'] if column.is_some_and(|column| column.field == Field::Unknown || column.field.is_quoted()) => (inside, true, rest),
+        [b'"', inside @ .., b'"']
+            if column.is_some_and(|column| column.field == Field::Unknown || column.field.is_quoted()) =>
+        {
+            (inside, true, rest)
+        }
         _ => (value, false, rest),
     }
 }
@@ -200,7 +209,9 @@ fn split_json(record: &[u8], names: &mut Names, row: &mut Row) -> Result<(), Str
         match scanner.value()? {
             Token::Null => row.push(column, Kind::Null, |_| ()),
             Token::String(text) => row.push(column, Kind::String, |buffer| json::unescape(text, buffer)),
-            Token::Scalar(text) | Token::Nested(text) => row.push(column, Kind::Literal, |buffer| buffer.extend_from_slice(text)),
+            Token::Scalar(text) | Token::Nested(text) => {
+                row.push(column, Kind::Literal, |buffer| buffer.extend_from_slice(text))
+            }
         }
         Ok(())
     });

@@ -96,8 +96,13 @@ impl Encoder {
             }
         });
         let header = Slot::header(Side::Request, cmcd::SESSION_HEADER);
-        let sources = SessionSources { uri: rules.chain(&Slot::Text(Text::Uri)), header_is_redacted: rules.names(&header), header };
-        let is_exposed = !rules.stands_alone(&Slot::Text(Text::SessionId)) && (sources.header_is_redacted || !sources.uri.is_empty());
+        let sources = SessionSources {
+            uri: rules.chain(&Slot::Text(Text::Uri)),
+            header_is_redacted: rules.names(&header),
+            header,
+        };
+        let is_exposed = !rules.stands_alone(&Slot::Text(Text::SessionId))
+            && (sources.header_is_redacted || !sources.uri.is_empty());
         Encoder {
             outputs: outputs.collect(),
             session_sources: is_exposed.then_some(sources),
@@ -116,7 +121,12 @@ impl Encoder {
         let (end, total) = (record.number(Number::End), record.number(Number::TotalBytes));
         let body = record.number(Number::EntityBytes).filter(|_| self.has_body_size && total.is_none());
         let stamp = if self.has_completion { end } else { start(record) };
-        Billed { time: if self.has_duration { end } else { stamp }, stamp, bytes: total.or(body).unwrap_or(0), is_body_size: body.is_some() }
+        Billed {
+            time: if self.has_duration { end } else { stamp },
+            stamp,
+            bytes: total.or(body).unwrap_or(0),
+            is_body_size: body.is_some(),
+        }
     }
 
     /// Appends the record, with no delimiter after it.
@@ -167,12 +177,16 @@ impl Encoder {
             Field::StartNs => return start(record).map_or(Value::Null, Value::Integer),
             Field::StartIso => return start(record).map_or(Value::Null, Value::Iso),
             Field::TotalMs => return number(Number::Duration, |nanos| Value::Integer(nanos / MILLISECOND)),
-            Field::Upstream(which) if record.number(Number::Cached) == Some(1) => return Value::Integer(record.number(*which).unwrap_or(0)),
+            Field::Upstream(which) if record.number(Number::Cached) == Some(1) => {
+                return Value::Integer(record.number(*which).unwrap_or(0));
+            }
             Field::Number(which) | Field::Upstream(which) => return number(*which, Value::Integer),
             Field::Status(which) => return number(*which, Value::Status),
             Field::Cached => return number(Number::Cached, |hit| Value::Flag(hit == 1)),
             Field::BilledBytes => return record.billed_bytes().map_or(Value::Null, Value::Integer),
-            Field::Text(Slot::Text(Text::SessionId)) => record.text(Text::SessionId).filter(|_| !self.session_is_redacted(record, workspace)),
+            Field::Text(Slot::Text(Text::SessionId)) => {
+                record.text(Text::SessionId).filter(|_| !self.session_is_redacted(record, workspace))
+            }
             Field::Text(slot) => record.get(slot),
             Field::UpstreamUri => record.upstream_uri(),
             Field::AnyUri => record.text(Text::Uri).or_else(|| record.upstream_uri()),
@@ -185,7 +199,8 @@ impl Encoder {
         };
         let text = text.and_then(|text| output.chain.apply(text, &mut workspace.scratch));
         // RFC 7937 allows nothing but an address in `s-ip`.
-        let is_valid = |text: &&[u8]| !matches!(output.field, Field::Text(Slot::Text(Text::ServerIp))) || is_address(text);
+        let is_valid =
+            |text: &&[u8]| !matches!(output.field, Field::Text(Slot::Text(Text::ServerIp))) || is_address(text);
         text.filter(is_valid).map_or(Value::Null, Value::Text)
     }
 
@@ -200,7 +215,8 @@ impl Encoder {
         let Some(uri) = record.text(Text::Uri).or_else(|| record.upstream_uri()) else { return false };
         let Workspace { scratch, decoded } = workspace;
         let mut holds_session = |uri: &[u8]| {
-            cmcd::session_in_uri(uri, decoded) == session || session.is_some_and(|session| memchr::memmem::find(uri, session).is_some())
+            cmcd::session_in_uri(uri, decoded) == session
+                || session.is_some_and(|session| memchr::memmem::find(uri, session).is_some())
         };
         holds_session(uri) && !sources.uri.apply(uri, scratch).is_some_and(holds_session)
     }
@@ -218,7 +234,9 @@ fn push_plain(value: Value, out: &mut Vec<u8>) {
         Value::Null | Value::Text(_) => out.extend_from_slice(NULL),
         Value::Integer(number) => integer(number),
         Value::Flag(flag) => out.extend_from_slice(if flag { b"true" } else { b"false" }),
-        Value::Status(code) => out.extend_from_slice(&[code / 100 % 10, code / 10 % 10, code % 10].map(|digit| b'0' + digit as u8)),
+        Value::Status(code) => {
+            out.extend_from_slice(&[code / 100 % 10, code / 10 % 10, code % 10].map(|digit| b'0' + digit as u8))
+        }
         Value::Date(time) => time::push_date(time, out),
         Value::Clock(time) => time::push_clock(time, out),
         Value::Iso(time) => time::push_iso(time, out),
@@ -253,7 +271,8 @@ fn push_cdni(value: Value, is_quoted: bool, out: &mut Vec<u8>) {
 
 fn push_csv(value: Value, out: &mut Vec<u8>) {
     let Value::Text(text) = value else { return push_plain(value, out) };
-    let needs_quotes = text == NULL || text.iter().fold(false, |found, byte| found | matches!(byte, b'"' | b',' | b'\r' | b'\n'));
+    let needs_quotes =
+        text == NULL || text.iter().fold(false, |found, byte| found | matches!(byte, b'"' | b',' | b'\r' | b'\n'));
     if !needs_quotes {
         return uri::push_utf8(text, out);
     }

@@ -92,14 +92,17 @@ fn find(table: &[(&str, Field)], name: &str) -> Option<Field> {
 fn header(name: &str, prefix: &str, suffix: &str, side: Side) -> Option<Field> {
     let (found, rest) = name.split_at_checked(prefix.len())?;
     let header = rest.strip_suffix(suffix).filter(|_| found.eq_ignore_ascii_case(prefix))?;
-    let is_token = !header.is_empty() && header.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"!#$%&'+-.^_`|~".contains(&byte));
+    let is_token = !header.is_empty()
+        && header.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"!#$%&'+-.^_`|~".contains(&byte));
     is_token.then(|| Field::Text(Slot::header(side, header)))
 }
 
 impl Field {
     /// A field of `cdni_http_request_v1`.
     pub fn cdni(name: &str) -> Option<Field> {
-        find(&CDNI_FIELDS, name).or_else(|| header(name, "cs(", ")", Side::Request)).or_else(|| header(name, "sc(", ")", Side::Response))
+        find(&CDNI_FIELDS, name)
+            .or_else(|| header(name, "cs(", ")", Side::Request))
+            .or_else(|| header(name, "sc(", ")", Side::Response))
     }
 
     /// A field of the logging extensions draft.
@@ -110,7 +113,9 @@ impl Field {
 
     /// A field of either specification. Where both have the name, it is the draft's.
     pub fn any(name: &str) -> Result<Field, String> {
-        Field::svta(name).or_else(|| Field::cdni(name)).ok_or_else(|| unknown(name, SVTA_FIELDS.iter().chain(&CDNI_FIELDS)))
+        Field::svta(name)
+            .or_else(|| Field::cdni(name))
+            .ok_or_else(|| unknown(name, SVTA_FIELDS.iter().chain(&CDNI_FIELDS)))
     }
 
     /// The text that this field carries. Numbers and times have none.

@@ -22,9 +22,28 @@ const RESPONSE_HEADER: u32 = 24;
 
 /// The draft's name for each field number from 1.
 const NAMES: [&str; 22] = [
-    "timestamp-ns", "", "s-time-total-ms", "c-groupid", "cs-method", "cs-version", "cs-uri", "cs-uri-transformed",
-    "sc-status", "sc-total-bytes", "ccid", "s-sid", "s-cached", "sc-header-size-bytes", "c-ip", "s-shortname", "s-id",
-    "s-time-first-ms", "s-sdur-ms", "s-time-upstream-ms", "s-upstream-header-size-bytes", "s-upstream-total-bytes",
+    "timestamp-ns",
+    "",
+    "s-time-total-ms",
+    "c-groupid",
+    "cs-method",
+    "cs-version",
+    "cs-uri",
+    "cs-uri-transformed",
+    "sc-status",
+    "sc-total-bytes",
+    "ccid",
+    "s-sid",
+    "s-cached",
+    "sc-header-size-bytes",
+    "c-ip",
+    "s-shortname",
+    "s-id",
+    "s-time-first-ms",
+    "s-sdur-ms",
+    "s-time-upstream-ms",
+    "s-upstream-header-size-bytes",
+    "s-upstream-total-bytes",
 ];
 /// The values of `Method` from 1.
 const METHODS: [&str; 9] = ["GET", "HEAD", "POST", "PUT", "DELETE", "CONNECT", "OPTIONS", "TRACE", "PATCH"];
@@ -90,10 +109,17 @@ pub(super) fn push(field: &Field, header_name: &[u8], value: Value, out: &mut Ve
             push_integer(2, time % SECOND, out);
         }),
         (METHOD, Value::Text(method)) => {
-            push_integer(number, METHODS.iter().position(|known| known.as_bytes() == method).map_or(0, |at| at as u64 + 1), out);
+            push_integer(
+                number,
+                METHODS.iter().position(|known| known.as_bytes() == method).map_or(0, |at| at as u64 + 1),
+                out,
+            );
         }
         (VERSION, Value::Text(protocol)) => {
-            if let Some(version) = protocol.strip_prefix(b"HTTP/").and_then(|version| std::str::from_utf8(version).ok()?.parse::<f32>().ok()) {
+            if let Some(version) = protocol
+                .strip_prefix(b"HTTP/")
+                .and_then(|version| std::str::from_utf8(version).ok()?.parse::<f32>().ok())
+            {
                 encode_key(number, WireType::ThirtyTwoBit, out);
                 out.extend_from_slice(&version.to_le_bytes());
             }
@@ -132,7 +158,10 @@ fn fields<'m>(mut rest: &'m [u8], mut visit: impl FnMut(u32, Wire<'m>) -> Result
             WireType::LengthDelimited => decode_varint(&mut rest).map_err(damaged)?,
             WireType::StartGroup | WireType::EndGroup => return Err("the message has a group".to_owned()),
         };
-        let (bytes, after) = usize::try_from(length).ok().and_then(|length| rest.split_at_checked(length)).ok_or("the message is cut short")?;
+        let (bytes, after) = usize::try_from(length)
+            .ok()
+            .and_then(|length| rest.split_at_checked(length))
+            .ok_or("the message is cut short")?;
         rest = after;
         let value = match (wire_type, bytes.try_into()) {
             (WireType::LengthDelimited, _) => Wire::Bytes(bytes),
@@ -174,10 +203,13 @@ pub(super) fn split(message: &[u8], names: &mut Names, row: &mut Row) -> Result<
         let mut push = |kind, text: std::fmt::Arguments| row.push(column, kind, |buffer| _ = buffer.write_fmt(text));
         match (number, value) {
             (TIMESTAMP, Wire::Bytes(timestamp)) => {
-                let [seconds, nanos] = pair(timestamp)?.map(|part| if let Wire::Integer(value) = part { value } else { 0 });
+                let [seconds, nanos] =
+                    pair(timestamp)?.map(|part| if let Wire::Integer(value) = part { value } else { 0 });
                 push(Kind::Literal, format_args!("{}", seconds.saturating_mul(SECOND).saturating_add(nanos)));
             }
-            (METHOD, Wire::Integer(method @ 1..=9)) => push(Kind::String, format_args!("{}", METHODS[method as usize - 1])),
+            (METHOD, Wire::Integer(method @ 1..=9)) => {
+                push(Kind::String, format_args!("{}", METHODS[method as usize - 1]))
+            }
             (VERSION, Wire::Float(version)) => push(Kind::String, format_args!("HTTP/{version:.1}")),
             (STATUS, Wire::Integer(code)) => push(Kind::String, format_args!("{code:03}")),
             (CACHED, Wire::Integer(state @ 1..=2)) => push(Kind::Literal, format_args!("{}", state == 1)),

@@ -16,7 +16,10 @@ const CDNI_REST: &str = "s-ip s-hostname s-port cs-uri sc(Content-Type) s-ccid s
 
 /// Tables 3, 4 and 5 of the draft.
 const SETS: [(&str, &str); 3] = [
-    ("minimal", "timestamp-ns c-groupid cs-uri sc-status sc-total-bytes ccid s-upstream-header-size-bytes s-upstream-total-bytes"),
+    (
+        "minimal",
+        "timestamp-ns c-groupid cs-uri sc-status sc-total-bytes ccid s-upstream-header-size-bytes s-upstream-total-bytes",
+    ),
     (
         "standard",
         "timestamp-ns s-time-total-ms c-groupid cs-uri sc-status sc-total-bytes ccid s-sid s-cached s-shortname \
@@ -30,7 +33,8 @@ const SETS: [(&str, &str); 3] = [
          cs-hdr-Range cs-hdr-User-Agent sc-hdr-Content-Type sc-header-size-bytes",
     ),
 ];
-const TEXT_ENCODINGS: [(&str, Encoding); 3] = [("json", Encoding::Json), ("csv", Encoding::Csv), ("whitespace", Encoding::Whitespace)];
+const TEXT_ENCODINGS: [(&str, Encoding); 3] =
+    [("json", Encoding::Json), ("csv", Encoding::Csv), ("whitespace", Encoding::Whitespace)];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "lowercase")]
@@ -66,15 +70,23 @@ fn columns(names: &str, column: fn(&str) -> Result<Column, String>) -> Result<Ve
 
 impl RecordType {
     pub fn standard_names() -> Vec<String> {
-        let svta = SETS.iter().flat_map(|(set, _)| TEXT_ENCODINGS.map(|(encoding, _)| format!("opencaching_{set}_{encoding}_v1")));
+        let svta = SETS
+            .iter()
+            .flat_map(|(set, _)| TEXT_ENCODINGS.map(|(encoding, _)| format!("opencaching_{set}_{encoding}_v1")));
         std::iter::once(CDNI.to_owned()).chain(svta).chain([PROTOBUF.to_owned()]).collect()
     }
 
     pub fn named(name: &str, customs: &[Custom]) -> Result<RecordType, String> {
         let lower = name.trim().to_ascii_lowercase();
-        let svta = lower.strip_prefix("opencaching_").and_then(|rest| rest.strip_suffix("_v1")?.split_once('_')).and_then(|(set, encoding)| {
-            Some((SETS.iter().find(|(known, _)| *known == set)?.1, TEXT_ENCODINGS.iter().find(|(known, _)| *known == encoding)?.1))
-        });
+        let svta = lower
+            .strip_prefix("opencaching_")
+            .and_then(|rest| rest.strip_suffix("_v1")?.split_once('_'))
+            .and_then(|(set, encoding)| {
+                Some((
+                    SETS.iter().find(|(known, _)| *known == set)?.1,
+                    TEXT_ENCODINGS.iter().find(|(known, _)| *known == encoding)?.1,
+                ))
+            });
         let (encoding, columns) = if lower == CDNI {
             (Encoding::Cdni, columns(&format!("{CDNI_MANDATORY} {CDNI_USUAL}"), Column::cdni)?)
         } else if lower == PROTOBUF {
@@ -86,7 +98,10 @@ impl RecordType {
         } else if let Some(custom) = customs.iter().find(|custom| custom.name.eq_ignore_ascii_case(&lower)) {
             return RecordType::custom(custom);
         } else {
-            let known: Vec<String> = RecordType::standard_names().into_iter().chain(customs.iter().map(|custom| custom.name.clone())).collect();
+            let known: Vec<String> = RecordType::standard_names()
+                .into_iter()
+                .chain(customs.iter().map(|custom| custom.name.clone()))
+                .collect();
             return Err(format!("unknown record type `{name}`; {}", spelling::suggest(name, &known)));
         };
         Ok(RecordType { name: lower, encoding, columns })
@@ -114,7 +129,11 @@ impl RecordType {
     /// The definition that a reader needs, if no specification gives it.
     pub fn as_custom(&self) -> Option<Custom> {
         let fields = self.columns.iter().map(|column| column.name.clone()).collect();
-        (!RecordType::standard_names().contains(&self.name)).then(|| Custom { name: self.name.clone(), encoding: self.encoding, fields })
+        (!RecordType::standard_names().contains(&self.name)).then(|| Custom {
+            name: self.name.clone(),
+            encoding: self.encoding,
+            fields,
+        })
     }
 
     /// RFC 7937's record type with a choice of fields, or `all`. The mandatory ones are always there.
@@ -141,9 +160,15 @@ impl RecordType {
 
     /// The columns of a `#fields` directive, unknown ones included, and the mandatory ones that it lacks.
     pub fn cdni_as_declared(names: &[&str]) -> (RecordType, Vec<&'static str>) {
-        let column = |name: &&str| Column { name: (*name).to_owned(), field: Field::cdni(name).unwrap_or(Field::Unknown) };
-        let missing = CDNI_MANDATORY.split(' ').filter(|mandatory| !names.iter().any(|name| name.eq_ignore_ascii_case(mandatory)));
-        (RecordType { name: CDNI.to_owned(), encoding: Encoding::Cdni, columns: names.iter().map(column).collect() }, missing.collect())
+        let column =
+            |name: &&str| Column { name: (*name).to_owned(), field: Field::cdni(name).unwrap_or(Field::Unknown) };
+        let missing = CDNI_MANDATORY
+            .split(' ')
+            .filter(|mandatory| !names.iter().any(|name| name.eq_ignore_ascii_case(mandatory)));
+        (
+            RecordType { name: CDNI.to_owned(), encoding: Encoding::Cdni, columns: names.iter().map(column).collect() },
+            missing.collect(),
+        )
     }
 
     /// The standard record type whose positional records have this many fields.
@@ -156,10 +181,12 @@ impl RecordType {
     /// since their readers count on each name's column.
     pub fn include_header(&mut self, name: &str) -> Result<(), String> {
         let column = Column::any(name).ok().filter(|column| column.header_name().is_some());
-        let column = column.ok_or_else(|| format!("`{name}` is not a header; write it like cs-hdr-Range or sc-hdr-Content-Length"))?;
+        let column = column
+            .ok_or_else(|| format!("`{name}` is not a header; write it like cs-hdr-Range or sc-hdr-Content-Length"))?;
         let is_request = column.field.slot().is_some_and(|slot| matches!(slot.as_header(), Some((Side::Request, _))));
         let (side, header) = (if is_request { "cs" } else { "sc" }, column.header_name().unwrap_or_default());
-        let name = if self.encoding == Encoding::Cdni { format!("{side}({header})") } else { format!("{side}-hdr-{header}") };
+        let name =
+            if self.encoding == Encoding::Cdni { format!("{side}({header})") } else { format!("{side}-hdr-{header}") };
         if matches!(self.encoding, Encoding::Csv | Encoding::Whitespace) || !self.has(&column.field) {
             self.columns.push(Column { name, field: column.field });
         }

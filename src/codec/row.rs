@@ -71,7 +71,9 @@ impl Row {
             match (cell.kind, typed(&column.field, value)) {
                 (Kind::Null, _) => out.extend_from_slice(b"null"),
                 // White space between the tokens of a nested value would break the line.
-                (Kind::Literal, _) => uri::as_utf8(value, out, |text, out| out.extend(text.iter().filter(|byte| !b"\r\n".contains(byte)))),
+                (Kind::Literal, _) => {
+                    uri::as_utf8(value, out, |text, out| out.extend(text.iter().filter(|byte| !b"\r\n".contains(byte))))
+                }
                 (Kind::Untyped, Some(literal)) => out.extend_from_slice(literal),
                 _ => json::push_string(rewrite(&column.name, value).as_deref().unwrap_or(value), out),
             }
@@ -88,10 +90,14 @@ impl Row {
             let column = &self.columns[cell.column];
             if read(column, &self.buffer[cell.value.clone()], record, &mut times).is_none() {
                 flaws.values += 1;
-                flaws.affects_billing |= matches!(column.field, Field::BilledBytes | Field::Number(Number::TotalBytes | Number::EntityBytes));
+                flaws.affects_billing |= matches!(
+                    column.field,
+                    Field::BilledBytes | Field::Number(Number::TotalBytes | Number::EntityBytes)
+                );
             }
         }
-        let completion = || u64::try_from(times.days?).ok()?.checked_mul(DAY_SECONDS * SECOND)?.checked_add(times.of_day?);
+        let completion =
+            || u64::try_from(times.days?).ok()?.checked_mul(DAY_SECONDS * SECOND)?.checked_add(times.of_day?);
         let end = completion().or_else(|| times.start?.checked_add(record.number(Number::Duration).unwrap_or(0)));
         record.set_number(Number::End, end.filter(|&end| end < LATEST));
         flaws.affects_billing |= record.number(Number::End).is_none();
@@ -111,10 +117,16 @@ fn flag(value: &[u8]) -> Option<bool> {
 /// The JSON literal for a positional value, if its field is a number or a truth value and it is one.
 fn typed<'v>(field: &Field, value: &'v [u8]) -> Option<&'v [u8]> {
     match field {
-        Field::Cached if !matches!(value, b"0" | b"1") => flag(value).map(|flag| if flag { &b"true"[..] } else { b"false" }),
-        Field::TimeTaken | Field::StartNs | Field::TotalMs | Field::Number(_) | Field::Upstream(_) | Field::BilledBytes | Field::Cached => {
-            serde_json::from_slice::<serde_json::Number>(value).ok().map(|_| value)
+        Field::Cached if !matches!(value, b"0" | b"1") => {
+            flag(value).map(|flag| if flag { &b"true"[..] } else { b"false" })
         }
+        Field::TimeTaken
+        | Field::StartNs
+        | Field::TotalMs
+        | Field::Number(_)
+        | Field::Upstream(_)
+        | Field::BilledBytes
+        | Field::Cached => serde_json::from_slice::<serde_json::Number>(value).ok().map(|_| value),
         _ => None,
     }
 }

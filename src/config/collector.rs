@@ -10,6 +10,7 @@ use crate::quantity::{Period, Size};
 /// Entries with one name are redundant ways to one source.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
+#[expect(dead_code, reason = "keys that hold CDNI metadata are read from the document, which knows their lines")]
 pub struct Source {
     pub name: String,
     #[serde(alias = "type")]

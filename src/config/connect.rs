@@ -77,7 +77,8 @@ impl Connect {
     pub fn rooted(&self, folder: &Path) -> Connect {
         let mut rooted = self.clone();
         let tls = rooted.tls.iter_mut().flat_map(|tls| [&mut tls.ca, &mut tls.cert, &mut tls.key]);
-        for path in tls.chain([&mut rooted.sftp.known_hosts, &mut rooted.sftp.identity, &mut rooted.cms.key]).flatten() {
+        for path in tls.chain([&mut rooted.sftp.known_hosts, &mut rooted.sftp.identity, &mut rooted.cms.key]).flatten()
+        {
             *path = folder.join(&*path);
         }
         rooted

@@ -69,6 +69,7 @@ pub enum OnMismatch {
 
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
+#[expect(dead_code, reason = "keys that hold CDNI metadata are read from the document, which knows their lines")]
 pub struct Partner {
     pub name: String,
     pub hosts: Texts,

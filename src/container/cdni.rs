@@ -15,7 +15,9 @@ enum Group {
     /// No `record-type` yet.
     None,
     /// After a `record-type`, which is known or not, and before its `fields`.
-    AwaitingFields { is_known: bool },
+    AwaitingFields {
+        is_known: bool,
+    },
     Known(Box<Decoder>),
     Unknown,
 }
@@ -119,8 +121,14 @@ pub fn read(source: &mut Source<impl Read>, reading: &mut Reading) -> Result<(),
                 seen.hash = true;
                 let digest = digest.unwrap_or_default();
                 if !value.eq_ignore_ascii_case(&digest) {
-                    let cause = if seen.bare_line_feed { "its line ends were changed from CRLF" } else { "it was changed or damaged" };
-                    return Err(invalid(&format!("the file's SHA-256 hash is {digest}, and it states {value:.64}: {cause}")));
+                    let cause = if seen.bare_line_feed {
+                        "its line ends were changed from CRLF"
+                    } else {
+                        "it was changed or damaged"
+                    };
+                    return Err(invalid(&format!(
+                        "the file's SHA-256 hash is {digest}, and it states {value:.64}: {cause}"
+                    )));
                 }
                 reading.summary.has_hash = true;
             }
@@ -161,7 +169,9 @@ pub fn add_established_origin(input: impl Read, origin: &str, out: impl Write) -
     source.skip_byte_order_mark()?;
     let mut out = Digesting::new(out);
     let mut is_added = false;
-    let write = |out: &mut Digesting<_>, line: &[u8]| -> io::Result<()> { out.write_all(line).and_then(|()| out.write_all(b"\r\n")) };
+    let write = |out: &mut Digesting<_>, line: &[u8]| -> io::Result<()> {
+        out.write_all(line).and_then(|()| out.write_all(b"\r\n"))
+    };
     loop {
         let whole = source.line()?;
         if whole.is_empty() {

@@ -28,6 +28,19 @@ pub enum GapKind {
     Other,
 }
 
+impl std::fmt::Display for GapKind {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(match self {
+            GapKind::LogVanished => "a log went away before it was read to its end",
+            GapKind::RejectedLines => "the edge rejected lines that it could not parse",
+            GapKind::OversizedRecord => "a record was too large for the transport",
+            GapKind::Abandoned => "the edge's operator gave up on sending some records",
+            GapKind::Upstream => "a source of the relay has a gap",
+            GapKind::Other => "of a kind that this release does not know",
+        })
+    }
+}
+
 /// Something that may have cost a partner records. It says when, and never how many.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Gap {
@@ -119,13 +132,27 @@ impl Description {
         }
     }
 
+    /// This description, with the record type of `other` if it names none.
+    pub fn or(self, other: &Description) -> Description {
+        match self.record_type {
+            Some(_) => self,
+            None => Description {
+                record_type: other.record_type.clone(),
+                include_headers: other.include_headers.clone(),
+                ..self
+            },
+        }
+    }
+
     /// The record type with its added headers, if the description names one.
     pub fn resolve(&self, customs: &[Custom]) -> Result<Option<RecordType>, String> {
         if let Some(definition) = &self.definition {
             return RecordType::custom(definition).map(Some);
         }
         if !self.cdni_fields.is_empty() {
-            return Ok(Some(RecordType::cdni_as_declared(&self.cdni_fields.iter().map(String::as_str).collect::<Vec<_>>()).0));
+            return Ok(Some(
+                RecordType::cdni_as_declared(&self.cdni_fields.iter().map(String::as_str).collect::<Vec<_>>()).0,
+            ));
         }
         let Some(name) = &self.record_type else { return Ok(None) };
         let mut record_type = RecordType::named(name, customs)?;
@@ -181,7 +208,8 @@ impl Description {
         let metadata = members.get("metadata").unwrap_or(&Value::Null);
         let list = |key: &str| metadata.get(key).and_then(Value::as_array).cloned().unwrap_or_default();
         let own = metadata.get(KEY).cloned().unwrap_or_else(|| json!({}));
-        let own: Description = serde_json::from_value(own).map_err(|error| format!("its `{KEY}` metadata is damaged: {error}"))?;
+        let own: Description =
+            serde_json::from_value(own).map_err(|error| format!("its `{KEY}` metadata is damaged: {error}"))?;
         Ok(Description {
             shortname: text(members.get("shortname")),
             account_id: text(members.get("account-id")),
@@ -195,7 +223,9 @@ impl Description {
 
     pub fn from_json(text: &[u8]) -> Result<Description, String> {
         let text = text.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(text);
-        Description::from_members(&serde_json::from_slice(text).map_err(|error| format!("it is not a JSON object: {error}"))?)
+        Description::from_members(
+            &serde_json::from_slice(text).map_err(|error| format!("it is not a JSON object: {error}"))?,
+        )
     }
 }
 

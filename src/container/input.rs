@@ -41,7 +41,8 @@ impl<'r> Decoded<'r> {
         let stored = Rc::new(Cell::new(0));
         let (head, input) = peek(Counting { inner: input, count: Rc::clone(&stored) }, 2)?;
         let is_compressed = head == [0x1f, 0x8b];
-        let inner: Box<dyn Read> = if is_compressed { Box::new(MultiGzDecoder::new(BufReader::new(input))) } else { Box::new(input) };
+        let inner: Box<dyn Read> =
+            if is_compressed { Box::new(MultiGzDecoder::new(BufReader::new(input))) } else { Box::new(input) };
         Ok(Decoded { inner, stored, is_compressed, length: 0 })
     }
 }
@@ -71,14 +72,20 @@ pub(super) fn peek<R: Read>(mut input: R, count: u64) -> io::Result<(Vec<u8>, im
 /// The container that a file begins like. The newline containers have no mark.
 pub fn sniff(head: &[u8]) -> Option<Container> {
     let text = head.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(head).trim_ascii_start();
-    let starts = |words: &[&str], text: &[u8]| words.iter().any(|word| text.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word.as_bytes())));
+    let starts = |words: &[&str], text: &[u8]| {
+        words.iter().any(|word| text.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word.as_bytes())))
+    };
     let has = |word: &str| memchr::memmem::find(&head.to_ascii_lowercase(), word.as_bytes()).is_some();
-    let root_keys = ["\"shortname\"", "\"timestamp-start-", "\"timestamp-end-", "\"account-id\"", "\"metadata\"", "\"records\""];
+    let root_keys =
+        ["\"shortname\"", "\"timestamp-start-", "\"timestamp-end-", "\"account-id\"", "\"metadata\"", "\"records\""];
     if head.get(257..262) == Some(b"ustar") {
         Some(Container::Tar)
     } else if text.starts_with(b"#") && (has("#record-type:") || has("#uuid:") || has(":\tcdni/")) {
         Some(Container::Cdni)
-    } else if text.strip_prefix(b"{").is_some_and(|rest| starts(&root_keys, rest.trim_ascii_start()) || (!has("\"timestamp-ns\"") || has("\"metadata\"")) && has("\"records\"")) {
+    } else if text.strip_prefix(b"{").is_some_and(|rest| {
+        starts(&root_keys, rest.trim_ascii_start())
+            || (!has("\"timestamp-ns\"") || has("\"metadata\"")) && has("\"records\"")
+    }) {
         Some(Container::Json)
     } else {
         None

@@ -35,7 +35,9 @@ fn expect(source: &mut Source<impl Read>, byte: u8, place: &str) -> Result<(), E
     match (accept(source, byte)?, peek(source)?) {
         (true, _) => Ok(()),
         (false, None) => Err(invalid(format!("it is cut short {place}"))),
-        (false, Some(found)) => Err(invalid(format!("expected `{}` {place}, and found {:?}", char::from(byte), char::from(found)))),
+        (false, Some(found)) => {
+            Err(invalid(format!("expected `{}` {place}, and found {:?}", char::from(byte), char::from(found))))
+        }
     }
 }
 
@@ -51,7 +53,9 @@ fn value(source: &mut Source<impl Read>) -> Result<&[u8], Error> {
                 b'"' if is_in_string && depth == 0 => return Ok(Some(at + 1)),
                 b'"' => is_in_string = !is_in_string,
                 _ if is_in_string => {}
-                b'{' | b'[' if depth == MAX_DEPTH => return Err(invalid(format!("its JSON nests deeper than the limit of {MAX_DEPTH} levels"))),
+                b'{' | b'[' if depth == MAX_DEPTH => {
+                    return Err(invalid(format!("its JSON nests deeper than the limit of {MAX_DEPTH} levels")));
+                }
                 b'{' | b'[' => depth += 1,
                 b'}' | b']' | b',' if depth == 0 => return Ok(Some(at)),
                 b'}' | b']' if depth == 1 => return Ok(Some(at + 1)),
@@ -69,7 +73,8 @@ pub fn read(source: &mut Source<impl Read>, reading: &mut Reading) -> Result<(),
     let (mut has_records, mut metadata_length) = (false, 0);
     expect(source, b'{', "at the start")?;
     loop {
-        let key: String = serde_json::from_slice(value(source)?).map_err(|_| invalid("expected the name of a member of the root object"))?;
+        let key: String = serde_json::from_slice(value(source)?)
+            .map_err(|_| invalid("expected the name of a member of the root object"))?;
         expect(source, b':', "after a member's name")?;
         if key == "records" {
             if std::mem::replace(&mut has_records, true) {
@@ -82,7 +87,8 @@ pub fn read(source: &mut Source<impl Read>, reading: &mut Reading) -> Result<(),
             if metadata_length > MAX_METADATA {
                 return Err(invalid("its metadata is over the limit of 1 MiB"));
             }
-            let member: Value = serde_json::from_slice(text).map_err(|error| invalid(format!("its member {key:?} is not JSON: {error}")))?;
+            let member: Value = serde_json::from_slice(text)
+                .map_err(|error| invalid(format!("its member {key:?} is not JSON: {error}")))?;
             members.insert(key, member);
         }
         if !accept(source, b',')? {
@@ -116,7 +122,9 @@ fn read_records(source: &mut Source<impl Read>, reading: &mut Reading) -> Result
     }
     for number in 1.. {
         match value(source)? {
-            b"" => return Err(invalid(format!("record {number} is missing; the file is cut short or has a stray comma"))),
+            b"" => {
+                return Err(invalid(format!("record {number} is missing; the file is cut short or has a stray comma")));
+            }
             record => reading.record(&mut decoder, record, ("record", number))?,
         }
         if !accept(source, b',')? {

@@ -79,7 +79,8 @@ impl Template {
             }
         }
         // A variable that came out empty must not leave `..` behind.
-        let mut components: Vec<String> = path.split('/').filter(|part| !matches!(*part, "" | "." | "..")).map(str::to_owned).collect();
+        let mut components: Vec<String> =
+            path.split('/').filter(|part| !matches!(*part, "" | "." | "..")).map(str::to_owned).collect();
         if !self.parts.contains(&Part::Id) || components.is_empty() {
             let name = components.pop().unwrap_or_default();
             let (stem, extension) = split_extension(&name);
@@ -117,7 +118,9 @@ impl std::str::FromStr for Template {
         if text.len() > MAX_TEMPLATE {
             return Err("the file name template is over the limit of 32 KiB".to_owned());
         }
-        if text.split('/').any(|component| component == "..") || text.contains(|character: char| character.is_control() || character == '\\') {
+        if text.split('/').any(|component| component == "..")
+            || text.contains(|character: char| character.is_control() || character == '\\')
+        {
             return Err("a file name template may not hold `..`, a backslash or a control character".to_owned());
         }
         if text.ends_with(SIDECAR_SUFFIX) {
@@ -126,8 +129,10 @@ impl std::str::FromStr for Template {
         let mut parts = Vec::new();
         let mut rest = text;
         while let Some(first) = rest.chars().next() {
-            let follows_hour = matches!(parts.iter().rfind(|part| matches!(part, Part::Time(..))), Some(Part::Time(_, 3)));
-            let (part, length) = if first == '%' { variable(rest, follows_hour)? } else { (Part::Literal(first), first.len_utf8()) };
+            let follows_hour =
+                matches!(parts.iter().rfind(|part| matches!(part, Part::Time(..))), Some(Part::Time(_, 3)));
+            let (part, length) =
+                if first == '%' { variable(rest, follows_hour)? } else { (Part::Literal(first), first.len_utf8()) };
             parts.push(part);
             rest = &rest[length..];
         }
@@ -137,13 +142,22 @@ impl std::str::FromStr for Template {
 
 /// The variable at the start of `text`, and its length. The draft's `M` is both month and minute.
 fn variable(text: &str, follows_hour: bool) -> Result<(Part, usize), String> {
-    let words = [("%source", Part::Source), ("%account", Part::Account), ("%ccid", Part::Ccid), ("%id", Part::Id), ("%i", Part::Id), ("%n", Part::Id)];
+    let words = [
+        ("%source", Part::Source),
+        ("%account", Part::Account),
+        ("%ccid", Part::Ccid),
+        ("%id", Part::Id),
+        ("%i", Part::Id),
+        ("%n", Part::Id),
+    ];
     if let Some((word, part)) = words.into_iter().find(|(word, _)| text.starts_with(word)) {
         return Ok((part, word.len()));
     }
     let unit = |letter: u8| match letter {
         b'M' if follows_hour => Some(4),
-        _ => [b"YY", b"Mm", b"Dd", b"HH", b"  ", b"SS"].iter().position(|letters| letter != b' ' && letters.contains(&letter)),
+        _ => [b"YY", b"Mm", b"Dd", b"HH", b"  ", b"SS"]
+            .iter()
+            .position(|letters| letter != b' ' && letters.contains(&letter)),
     };
     let found = match text.as_bytes()[1..] {
         [b'%', ..] => Some((Part::Literal('%'), 2)),
@@ -154,7 +168,9 @@ fn variable(text: &str, follows_hour: bool) -> Result<(Part, usize), String> {
         [] => None,
     };
     found.ok_or_else(|| {
-        format!("unknown variable at `{text}`; use %c, %s or %e with one of Y M D H S, or %source, %account, %id or %ccid")
+        format!(
+            "unknown variable at `{text}`; use %c, %s or %e with one of Y M D H S, or %source, %account, %id or %ccid"
+        )
     })
 }
 

@@ -24,6 +24,13 @@ pub enum Error {
 }
 
 impl Error {
+    pub fn into_io(self) -> io::Error {
+        match self {
+            Error::Invalid(reason) => io::Error::new(io::ErrorKind::InvalidData, reason),
+            Error::Io(error) => error,
+        }
+    }
+
     pub(super) fn too_long() -> Error {
         Error::Invalid(format!("a record is over the limit of {} MiB", MAX_RECORD >> 20))
     }
@@ -124,27 +131,56 @@ pub fn read(input: impl Read, hints: &Hints, summary: &mut Summary, visit: Optio
         summary.has_hash = true;
     }
     if summary.records == 0 && summary.rejected > 0 && !container.describes_itself() {
-        return Err(Error::Invalid(format!("none of its records can be read ({}); check the record type", summary.rejections[0])));
+        return Err(Error::Invalid(format!(
+            "none of its records can be read ({}); check the record type",
+            summary.rejections[0]
+        )));
     }
     Ok(())
+}
+
+/// Whether it begins with a length, and then with field 1, the timestamp.
+fn looks_like_protobuf(head: &[u8]) -> bool {
+    head.iter()
+        .take(4)
+        .position(|byte| byte & 0x80 == 0)
+        .is_some_and(|at| head.get(at + 1) == Some(&0x0a) && head.get(at + 3) == Some(&0x08))
+}
+
+/// Whether a file begins like a container, and not like an access log.
+pub fn is_container(head: &[u8]) -> bool {
+    let first = crate::access_log::trim(head.split(|&byte| byte == b'\n').next().unwrap_or_default());
+    let has_timestamp = || memchr::memmem::find(first, b"\"timestamp-ns\"").is_some();
+    let starts_with_nanos =
+        first.strip_prefix(b"\"").unwrap_or(first).iter().take_while(|byte| byte.is_ascii_digit()).count() >= 18;
+    sniff(head).is_some()
+        || looks_like_protobuf(head)
+        || if first.starts_with(b"{") { has_timestamp() } else { starts_with_nanos }
 }
 
 fn choose(head: &[u8], outside: &Description) -> Container {
     let is_protobuf = || match &outside.record_type {
         Some(name) => name.to_ascii_lowercase().contains("protobuf"),
-        // A length, and then the key of field 1, the timestamp.
-        None => head.iter().position(|byte| byte & 0x80 == 0).is_some_and(|at| head.get(at + 1) == Some(&0x0a) && head.get(at + 3) == Some(&0x08)),
+        None => looks_like_protobuf(head),
     };
     let newline = || {
-        let has_return = memchr::memchr(b'\n', head).is_some_and(|at| head[..at].ends_with(b"\r") || head.get(at + 1) == Some(&b'\r'));
+        let has_return = memchr::memchr(b'\n', head)
+            .is_some_and(|at| head[..at].ends_with(b"\r") || head.get(at + 1) == Some(&b'\r'));
         if has_return { Container::CarriageReturn } else { Container::Linefeed }
     };
     // An empty or damaged file is held to what its sender called it.
-    let stated = outside.container_type.filter(|container| !container.describes_itself() || head.is_empty() || head.starts_with(b"#"));
+    let stated = outside
+        .container_type
+        .filter(|container| !container.describes_itself() || head.is_empty() || head.starts_with(b"#"));
     sniff(head).or(stated).unwrap_or_else(|| if is_protobuf() { Container::Protobuf } else { newline() })
 }
 
-fn read_plain(container: Container, source: &mut Source<impl Read>, outside: &Description, reading: &mut Reading) -> Result<(), Error> {
+fn read_plain(
+    container: Container,
+    source: &mut Source<impl Read>,
+    outside: &Description,
+    reading: &mut Reading,
+) -> Result<(), Error> {
     match container {
         Container::Cdni => cdni::read(source, reading),
         Container::Json => json_object::read(source, reading),
@@ -194,7 +230,8 @@ fn read_lines(source: &mut Source<impl Read>, outside: &Description, reading: &m
 }
 
 fn read_delimited(source: &mut Source<impl Read>, reading: &mut Reading) -> Result<(), Error> {
-    let mut decoder = Decoder::new(&RecordType::named(Container::Protobuf.usual_record_type(), &[]).map_err(Error::Invalid)?);
+    let mut decoder =
+        Decoder::new(&RecordType::named(Container::Protobuf.usual_record_type(), &[]).map_err(Error::Invalid)?);
     for number in 1.. {
         let mut prefix = source.piece(|part| Ok(part.iter().position(|byte| byte & 0x80 == 0).map(|at| at + 1)))?;
         if prefix.is_empty() {
@@ -234,7 +271,12 @@ fn read_tar(source: &mut Source<impl Read>, reading: &mut Reading) -> Result<(),
         let kind = entry.header().entry_type();
         if kind.is_gnu_longname() || kind.is_pax_local_extensions() || kind.is_pax_global_extensions() {
             let content = small(&mut entry)?;
-            let value = |key: &str| tar::PaxExtensions::new(&content).flatten().find(|found| found.key() == Ok(key)).map(|found| found.value_bytes());
+            let value = |key: &str| {
+                tar::PaxExtensions::new(&content)
+                    .flatten()
+                    .find(|found| found.key() == Ok(key))
+                    .map(|found| found.value_bytes())
+            };
             if kind.is_gnu_longname() {
                 long_name = Some(String::from_utf8_lossy(&content).trim_end_matches('\0').to_owned());
             } else if kind.is_pax_local_extensions() {
@@ -247,7 +289,10 @@ fn read_tar(source: &mut Source<impl Read>, reading: &mut Reading) -> Result<(),
         }
         let name = long_name.take().unwrap_or_else(|| String::from_utf8_lossy(&entry.path_bytes()).into_owned());
         let in_member = |reason: String| Error::Invalid(format!("member {name:?}: {reason}"));
-        if std::path::Path::new(&name).components().any(|part| matches!(part, Component::ParentDir | Component::RootDir)) {
+        if std::path::Path::new(&name)
+            .components()
+            .any(|part| matches!(part, Component::ParentDir | Component::RootDir))
+        {
             return Err(in_member("a member's name may not leave the archive with `..` or a leading `/`".to_owned()));
         } else if kind.is_dir() {
             continue;

@@ -118,7 +118,8 @@ impl<W: Write> Writer<W> {
                 if let Some(count) = late.map(|extent| extent.body_sizes).filter(|&count| count > 0) {
                     members.insert("body-size-stands-in".to_owned(), count.into());
                 }
-                let members: String = members.into_iter().map(|(key, value)| format!(",{}:{value}", Value::from(key))).collect();
+                let members: String =
+                    members.into_iter().map(|(key, value)| format!(",{}:{value}", Value::from(key))).collect();
                 format!("\n]{members}}}\n")
             }
             _ => String::new(),
@@ -151,7 +152,13 @@ pub struct Member {
 }
 
 /// Writes the tar stream of a `tar_v1` container, uncompressed. The members' bodies follow one another in `bodies`.
-pub fn write_tar<W: Write>(out: W, description: &Description, members: &[Member], created: Nanos, mut bodies: impl Read) -> io::Result<Digesting<W>> {
+pub fn write_tar<W: Write>(
+    out: W,
+    description: &Description,
+    members: &[Member],
+    created: Nanos,
+    mut bodies: impl Read,
+) -> io::Result<Digesting<W>> {
     let header = |kind, size: u64| {
         let mut header = tar::Header::new_ustar();
         header.set_entry_type(kind);
@@ -165,11 +172,19 @@ pub fn write_tar<W: Write>(out: W, description: &Description, members: &[Member]
     let mut archive = tar::Builder::new(Digesting::new(out));
     // Other readers pass over a global comment, where they would take one more member for a log.
     let comment = pax_record("comment", &description.to_json());
-    archive.append_data(&mut header(tar::EntryType::XGlobalHeader, comment.len() as u64), "pax_global_header", comment.as_bytes())?;
+    archive.append_data(
+        &mut header(tar::EntryType::XGlobalHeader, comment.len() as u64),
+        "pax_global_header",
+        comment.as_bytes(),
+    )?;
     for member in members {
         if member.has_sidecar {
             let sidecar = member.envelope.description.to_json();
-            archive.append_data(&mut header(tar::EntryType::Regular, sidecar.len() as u64), super::sidecar_name(&member.name), sidecar.as_bytes())?;
+            archive.append_data(
+                &mut header(tar::EntryType::Regular, sidecar.len() as u64),
+                super::sidecar_name(&member.name),
+                sidecar.as_bytes(),
+            )?;
         }
         let length = member.envelope.file_length(member.body_length);
         // The builder writes the header, and a long name before it; the content is streamed after them.

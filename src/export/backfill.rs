@@ -47,18 +47,30 @@ impl Exporter {
         let names: Vec<&str> = plan.inputs.iter().map(|input| input.name.as_str()).collect();
         let mut outcomes = Vec::new();
         for path in &request.logs {
-            let matches = |input: &&Input| input.patterns.iter().any(|pattern| glob::Pattern::new(pattern).is_ok_and(|pattern| pattern.matches_path(path)));
+            let matches = |input: &&Input| {
+                input
+                    .patterns
+                    .iter()
+                    .any(|pattern| glob::Pattern::new(pattern).is_ok_and(|pattern| pattern.matches_path(path)))
+            };
             let input = match (&request.input, &plan.inputs[..]) {
                 (Some(name), inputs) => inputs.iter().find(|input| input.name == *name),
                 (None, [only]) => Some(only),
                 (None, inputs) => inputs.iter().find(matches),
             };
             let Some(input) = input else {
-                return Ok(Err(format!("no input gives the format of {}; name one of these with --input: {}", path.display(), names.join(", "))));
+                return Ok(Err(format!(
+                    "no input gives the format of {}; name one of these with --input: {}",
+                    path.display(),
+                    names.join(", ")
+                )));
             };
             let mut outcome = Backfilled { path: path.clone(), ..Backfilled::default() };
             match self.open_old_log(path, input, request.force) {
-                Ok(Some((log, mut content))) => partner.destinations.clone().try_for_each(|index| self.fill(log, &mut content, input, index, &mut outcome))?,
+                Ok(Some((log, mut content))) => partner
+                    .destinations
+                    .clone()
+                    .try_for_each(|index| self.fill(log, &mut content, input, index, &mut outcome))?,
                 Ok(None) => {}
                 Err(error) => outcome.problem = Some(error.message),
             }
@@ -73,14 +85,20 @@ impl Exporter {
 
     fn open_old_log(&mut self, path: &Path, input: &Input, force: bool) -> Result<Option<(i64, Content)>> {
         let mut content = Content::open(path).doing("read", path.display())?;
-        let (key, first) = match self.tailer.logs.identify(&mut content, true, &mut self.piece, |_| false).doing("read", path.display())? {
+        let (key, first) = match self
+            .tailer
+            .logs
+            .identify(&mut content, true, &mut self.piece, |_| false)
+            .doing("read", path.display())?
+        {
             Identity::NotYet => return Ok(None),
             Identity::Known { log, .. } => return Ok(Some((log, content))),
             Identity::New { key, first } => (key, first),
         };
         self.piece.read(&mut content, Default::default(), None, true).doing("read", path.display())?;
         self.process(input, &Position::default(), Audience::Only(usize::MAX));
-        if let (Some((from, until)), Some((start, _)), false) = (self.tailer.logs.forgotten_times(), self.batch.times, force)
+        if let (Some((from, until)), Some((start, _)), false) =
+            (self.tailer.logs.forgotten_times(), self.batch.times, force)
             && (from..=until).contains(&start)
         {
             let (from, until) = (time::iso(from), time::iso(until));
@@ -89,30 +107,60 @@ impl Exporter {
             )));
         }
         let path = path.to_string_lossy().into_owned();
-        Ok(Some((self.tailer.logs.add(Log { key, ladder: vec![first], first_path: path, is_finished: true, ..Log::default() }), content)))
+        Ok(Some((
+            self.tailer.logs.add(Log {
+                key,
+                ladder: vec![first],
+                first_path: path,
+                is_finished: true,
+                ..Log::default()
+            }),
+            content,
+        )))
     }
 
     /// Sends one destination its holes in a log, and whatever lies beyond the cursor.
-    fn fill(&mut self, id: i64, content: &mut Content, input: &Input, index: usize, outcome: &mut Backfilled) -> Result<()> {
+    fn fill(
+        &mut self,
+        id: i64,
+        content: &mut Content,
+        input: &Input,
+        index: usize,
+        outcome: &mut Backfilled,
+    ) -> Result<()> {
         self.commit()?;
         let stream = self.outlets[index].stream.id;
         if self.outlets[index].stream.absence.is_some() {
-            outcome.problem = Some(format!("{} is over its quota; run this again once it has caught up", self.outlets[index].stream.name));
+            outcome.problem = Some(format!(
+                "{} is over its quota; run this again once it has caught up",
+                self.outlets[index].stream.name
+            ));
             return Ok(());
         }
         let Some(log) = self.tailer.logs.get(id) else { return Ok(()) };
-        let beyond = log.ahead.iter().find(|(known, _)| *known == stream).map_or(&log.cursor, |(_, ahead)| ahead).clone();
+        let beyond =
+            log.ahead.iter().find(|(known, _)| *known == stream).map_or(&log.cursor, |(_, ahead)| ahead).clone();
         // The server may be in the middle of a line of a log that is still in use.
-        let is_final = content.is_compressed() || !input.patterns.iter().any(|pattern| glob::Pattern::new(pattern).is_ok_and(|pattern| pattern.matches_path(&outcome.path)));
+        let is_final = content.is_compressed()
+            || !input
+                .patterns
+                .iter()
+                .any(|pattern| glob::Pattern::new(pattern).is_ok_and(|pattern| pattern.matches_path(&outcome.path)));
         let mut holes = self.state.ledger.read(|db| db.holes(stream))?;
         holes.retain(|hole| hole.log == id);
         holes.push(Hole { stream, log: id, start: beyond, end: None, is_owed: false });
         let (mut sent, mut counts) = (0, Counts::default());
         for mut hole in holes {
             while !self.state.is_stopping() {
-                match self.piece.read(content, hole.start.at, hole.end, is_final && hole.end.is_none()).doing("read", outcome.path.display()) {
+                match self
+                    .piece
+                    .read(content, hole.start.at, hole.end, is_final && hole.end.is_none())
+                    .doing("read", outcome.path.display())
+                {
                     Ok(Outcome::Piece) => {}
-                    Ok(_) if content.is_cut_short() => outcome.problem = Some("the compressed file is cut short".to_owned()),
+                    Ok(_) if content.is_cut_short() => {
+                        outcome.problem = Some("the compressed file is cut short".to_owned())
+                    }
                     Ok(_) => break,
                     Err(error) => outcome.problem = Some(error.message),
                 }
@@ -121,8 +169,11 @@ impl Exporter {
                 }
                 let end = self.process(input, &hole.start, Audience::Only(index));
                 if let Some(first) = self.batch.rejections.first().filter(|_| counts.rejected == 0) {
-                    let message = format!("line {} was rejected, at {}", hole.start.lines + first.index + 1, first.reason);
-                    if self.batch.counts.records + self.batch.counts.unrouted + counts.records + counts.unrouted == 0 && self.piece.long_line.is_none() {
+                    let message =
+                        format!("line {} was rejected, at {}", hole.start.lines + first.index + 1, first.reason);
+                    if self.batch.counts.records + self.batch.counts.unrouted + counts.records + counts.unrouted == 0
+                        && self.piece.long_line.is_none()
+                    {
                         outcome.problem = Some(format!("{message}; the log does not match the input's format"));
                         break;
                     }
@@ -157,7 +208,7 @@ impl Exporter {
         } else {
             self.tailer.logs.change(hole.log, |log| {
                 tail::extend_ladder(&mut log.ladder, &self.piece);
-                log.times = tail::widen(log.times, self.batch.times);
+                log.times = time::widen(log.times, self.batch.times);
                 log.ahead.retain(|(stream, _)| *stream != hole.stream);
                 log.ahead.push((hole.stream, end.clone()));
             });

@@ -36,7 +36,9 @@ impl Holes {
     }
 
     pub fn save(&mut self, db: &Db) -> Result<()> {
-        std::mem::take(&mut self.changes).values().try_for_each(|(hole, is_removed)| if *is_removed { db.remove_hole(hole) } else { db.put_hole(hole) })
+        std::mem::take(&mut self.changes)
+            .values()
+            .try_for_each(|(hole, is_removed)| if *is_removed { db.remove_hole(hole) } else { db.put_hole(hole) })
     }
 
     pub fn owes(&self, stream: StreamId) -> bool {
@@ -61,18 +63,35 @@ impl Holes {
 impl Exporter {
     /// Reads one piece for a stream that was detached. Returns whether there was anything to do.
     pub(super) fn catch_up(&mut self) -> Result<bool> {
-        let index_of = |hole: &Hole| self.attached().position(|outlet| outlet.stream.id == hole.stream && outlet.stream.absence.is_none());
-        let is_readable = |hole: &&Hole| self.tailer.logs.get(hole.log).is_none_or(|log| log.is_gone || !self.tailer.copies(log.id).is_empty());
-        let next = self.holes.owed.values().filter_map(|hole| Some((hole, index_of(hole)?))).find(|(hole, _)| is_readable(hole));
-        let Some((hole, index)) = next.filter(|_| self.blocked.is_none()).map(|(hole, index)| (hole.clone(), index)) else {
+        let index_of = |hole: &Hole| {
+            self.attached().position(|outlet| outlet.stream.id == hole.stream && outlet.stream.absence.is_none())
+        };
+        let is_readable = |hole: &&Hole| {
+            self.tailer.logs.get(hole.log).is_none_or(|log| log.is_gone || !self.tailer.copies(log.id).is_empty())
+        };
+        let next = self
+            .holes
+            .owed
+            .values()
+            .filter_map(|hole| Some((hole, index_of(hole)?)))
+            .find(|(hole, _)| is_readable(hole));
+        let Some((hole, index)) = next.filter(|_| self.blocked.is_none()).map(|(hole, index)| (hole.clone(), index))
+        else {
             self.holes.open = None;
             return Ok(false);
         };
-        let open = self.holes.open.take().filter(|(log, ..)| *log == hole.log).map(|(_, content, input)| Ok((content, input)));
-        let others = self.tailer.copies(hole.log).into_iter().map(|(path, input)| Content::open(&path).map(|content| (content, input)));
+        let open =
+            self.holes.open.take().filter(|(log, ..)| *log == hole.log).map(|(_, content, input)| Ok((content, input)));
+        let others = self
+            .tailer
+            .copies(hole.log)
+            .into_iter()
+            .map(|(path, input)| Content::open(&path).map(|content| (content, input)));
         let mut is_in_doubt = false;
         for copy in open.into_iter().chain(others) {
-            let read = copy.and_then(|(mut content, input)| Ok((self.piece.read(&mut content, hole.start.at, hole.end, false)?, content, input)));
+            let read = copy.and_then(|(mut content, input)| {
+                Ok((self.piece.read(&mut content, hole.start.at, hole.end, false)?, content, input))
+            });
             match read {
                 Ok((Outcome::Piece, content, input)) => {
                     let plan = Arc::clone(&self.plan);
@@ -94,8 +113,17 @@ impl Exporter {
             return Ok(false);
         }
         let (now, outlet) = (system::now(), &mut self.outlets[index]);
-        tracing::error!("partner {:?}: {} cannot catch up on a log that has gone; it is told of the gap", outlet.stream.partner, outlet.stream.name);
-        let (from, until) = self.tailer.logs.get(hole.log).and_then(|log| log.times).unwrap_or((outlet.stream.watermark.unwrap_or(0), now));
+        tracing::error!(
+            "partner {:?}: {} cannot catch up on a log that has gone; it is told of the gap",
+            outlet.stream.partner,
+            outlet.stream.name
+        );
+        let (from, until) = self
+            .tailer
+            .logs
+            .get(hole.log)
+            .and_then(|log| log.times)
+            .unwrap_or((outlet.stream.watermark.unwrap_or(0), now));
         outlet.declare(GapKind::LogVanished, from, until);
         self.holes.put(Hole { is_owed: false, ..hole });
         Ok(true)

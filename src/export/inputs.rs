@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::ledger::{Hole, InputState, Log, Note, Position};
 use crate::plan::{Input, StartAt};
 use crate::record::Number;
-use crate::tail::{self, Origin};
+use crate::tail::Origin;
 use crate::time::{self, Nanos};
 use crate::{disk, system};
 
@@ -41,8 +41,17 @@ impl Exporter {
     /// Loads each input's counts. One that is new begins where its `start-at` says.
     pub(super) fn start_inputs(&mut self) -> Result<()> {
         let plan = Arc::clone(&self.plan);
-        let known = self.state.ledger.read(|db| plan.inputs.iter().map(|input| db.note::<InputState>(Note::Input, &input.name)).collect::<Result<Vec<_>>>())?;
-        self.inputs = known.iter().map(|state| InputRun { state: state.clone().unwrap_or_default(), has_changed: state.is_none(), ..InputRun::default() }).collect();
+        let known = self.state.ledger.read(|db| {
+            plan.inputs.iter().map(|input| db.note::<InputState>(Note::Input, &input.name)).collect::<Result<Vec<_>>>()
+        })?;
+        self.inputs = known
+            .iter()
+            .map(|state| InputRun {
+                state: state.clone().unwrap_or_default(),
+                has_changed: state.is_none(),
+                ..InputRun::default()
+            })
+            .collect();
         disk::make_folder(&self.state.folder.join("quarantine"))?;
         for index in 0..self.inputs.len() {
             // An operator empties the quarantine by removing its file.
@@ -51,7 +60,12 @@ impl Exporter {
                 self.inputs[index].state.quarantine_length = path.metadata().map_or(0, |metadata| metadata.len());
             }
         }
-        let skipping: Vec<bool> = plan.inputs.iter().zip(&known).map(|(input, known)| known.is_none() && input.start_at != StartAt::Beginning).collect();
+        let skipping: Vec<bool> = plan
+            .inputs
+            .iter()
+            .zip(&known)
+            .map(|(input, known)| known.is_none() && input.start_at != StartAt::Beginning)
+            .collect();
         if skipping.contains(&true) {
             self.skip_to_start(&skipping);
         }
@@ -61,7 +75,8 @@ impl Exporter {
     /// Moves the cursors of these inputs' unread logs past what came before `start-at`.
     fn skip_to_start(&mut self, skipping: &[bool]) {
         let plan = Arc::clone(&self.plan);
-        let mut untouched: std::collections::HashSet<i64> = self.tailer.logs.all().filter(|log| log.cursor.offset() == 0).map(|log| log.id).collect();
+        let mut untouched: std::collections::HashSet<i64> =
+            self.tailer.logs.all().filter(|log| log.cursor.offset() == 0).map(|log| log.id).collect();
         let last_known = self.tailer.logs.last_id();
         let was_patient = self.tailer.set_patient(false);
         self.scan();
@@ -79,8 +94,12 @@ impl Exporter {
                 let record = &mut self.worker.record;
                 let mut parse = || parser.parse(line.strip_suffix(b"\n").unwrap_or(line), record);
                 match input.start_at {
-                    StartAt::Time(start) if parse() == Line::Request && record.number(Number::End) >= Some(start) => break,
-                    StartAt::End if crate::access_log::trim(line).starts_with(b"#") => _ = parser.parse(line.trim_ascii_end(), record),
+                    StartAt::Time(start) if parse() == Line::Request && record.number(Number::End) >= Some(start) => {
+                        break;
+                    }
+                    StartAt::End if crate::access_log::trim(line).starts_with(b"#") => {
+                        _ = parser.parse(line.trim_ascii_end(), record)
+                    }
                     _ => {}
                 }
                 (length, lines) = (length + line.len(), lines + 1);
@@ -89,7 +108,8 @@ impl Exporter {
             if has_arrived {
                 self.piece.shorten(length);
             }
-            let end = Position { at: self.piece.end(), lines: origin.start.lines + lines, parser: parser.state().clone() };
+            let end =
+                Position { at: self.piece.end(), lines: origin.start.lines + lines, parser: parser.state().clone() };
             self.tailer.advance(&origin, &self.piece, end, None);
             skipped.insert(origin.log);
             if has_arrived {
@@ -98,8 +118,19 @@ impl Exporter {
         }
         for log in skipped.into_iter().filter_map(|id| self.tailer.logs.get(id)) {
             for stream in self.outlets.iter().map(|outlet| &outlet.stream).filter(|stream| stream.absence.is_none()) {
-                let start = log.ahead.iter().find(|(id, _)| *id == stream.id).map(|(_, ahead)| ahead.clone()).unwrap_or_default();
-                self.holes.put(Hole { stream: stream.id, log: log.id, start, end: Some(log.cursor.offset()), is_owed: false });
+                let start = log
+                    .ahead
+                    .iter()
+                    .find(|(id, _)| *id == stream.id)
+                    .map(|(_, ahead)| ahead.clone())
+                    .unwrap_or_default();
+                self.holes.put(Hole {
+                    stream: stream.id,
+                    log: log.id,
+                    start,
+                    end: Some(log.cursor.offset()),
+                    is_owed: false,
+                });
             }
         }
     }
@@ -126,14 +157,17 @@ impl Exporter {
         }
         let is_open: Vec<bool> = (0..self.inputs.len()).map(|input| !self.quarantine_is_full(input)).collect();
         // A piece ends where a backfill did, so that all of it is for the same streams.
-        let limit = |log: &Log| log.ahead.iter().map(|(_, ahead)| ahead.offset()).filter(|&offset| offset > log.cursor.offset()).min();
+        let limit = |log: &Log| {
+            log.ahead.iter().map(|(_, ahead)| ahead.offset()).filter(|&offset| offset > log.cursor.offset()).min()
+        };
         let Some(origin) = self.tailer.next(&mut self.piece, |input| is_open[input], limit) else { return Ok(false) };
         let plan = Arc::clone(&self.plan);
         let input = &plan.inputs[origin.input];
         let ahead = self.tailer.logs.get(origin.log).map_or(&[][..], |log| &log.ahead);
         let is_left_out = |index: &usize| {
             let stream = &self.outlets[*index].stream;
-            stream.absence.is_some() || ahead.iter().any(|(id, ahead)| *id == stream.id && ahead.offset() > origin.start.offset())
+            stream.absence.is_some()
+                || ahead.iter().any(|(id, ahead)| *id == stream.id && ahead.offset() > origin.start.offset())
         };
         let left_out: Vec<usize> = (0..plan.destinations.len()).filter(is_left_out).collect();
         let mut end = self.process(input, &origin.start, Audience::Except(&left_out));
@@ -162,7 +196,11 @@ impl Exporter {
         self.batch.clear();
         self.worker.lines(input, &mut parser, self.piece.text(), audience, &mut self.batch);
         if self.piece.long_line.is_some() {
-            self.batch.rejections.push(Rejection { range: 0..0, index: 0, reason: format!("the line is over the limit of {} MiB", MAX_LINE >> 20) });
+            self.batch.rejections.push(Rejection {
+                range: 0..0,
+                index: 0,
+                reason: format!("the line is over the limit of {} MiB", MAX_LINE >> 20),
+            });
             (self.batch.counts.lines, self.batch.counts.rejected) = (1, 1);
         }
         Position { at: self.piece.end(), lines: start.lines + self.batch.counts.lines, parser: parser.state().clone() }
@@ -173,9 +211,14 @@ impl Exporter {
         let (batch, counts) = (&self.batch, self.inputs[origin.input].state.counts);
         let has_ever_matched = counts.records + counts.unrouted + batch.counts.records + batch.counts.unrouted > 0;
         let run = &batch.rejections[batch.rejections.len() - batch.trailing_rejections..];
-        let first = run.first().filter(|first| first.range.len() <= MAX_LINE && (run.len() >= MISMATCH_RUN || !has_ever_matched))?;
+        let first = run
+            .first()
+            .filter(|first| first.range.len() <= MAX_LINE && (run.len() >= MISMATCH_RUN || !has_ever_matched))?;
         let (path, line) = (origin.path.display(), origin.start.lines + first.index + 1);
-        let message = format!("{path}:{line} does not match the format, at {}; correct `format` or `log-format` and reload, or set `on-mismatch: quarantine`", first.reason);
+        let message = format!(
+            "{path}:{line} does not match the format, at {}; correct `format` or `log-format` and reload, or set `on-mismatch: quarantine`",
+            first.reason
+        );
         Some((first.range.start, message))
     }
 
@@ -199,17 +242,23 @@ impl Exporter {
             entries.extend(format!("{entry}\n").into_bytes());
         }
         let run = &mut self.inputs[origin.input];
-        run.state.quarantine_length = run.state.quarantine_length.min(path.metadata().map_or(0, |metadata| metadata.len()));
+        run.state.quarantine_length =
+            run.state.quarantine_length.min(path.metadata().map_or(0, |metadata| metadata.len()));
         self.pending.appends.write(&path, run.state.quarantine_length, &entries)?;
         run.state.quarantine_length += entries.len() as u64;
         if run.warned_of_rejections.is_none_or(|last| last.elapsed().as_secs() >= 60) {
             run.warned_of_rejections = Some(std::time::Instant::now());
             let line = origin.start.lines + first.index + 1;
-            tracing::warn!("{}:{line} was rejected, at {}; rejected lines are kept in {}", origin.path.display(), first.reason, path.display());
+            tracing::warn!(
+                "{}:{line} was rejected, at {}; rejected lines are kept in {}",
+                origin.path.display(),
+                first.reason,
+                path.display()
+            );
         }
         // A line that has no time of its own is put among its neighbours.
         let before = self.tailer.logs.get(origin.log).and_then(|log| log.times).map(|(_, last)| (last, last));
-        let (from, until) = tail::widen(before, self.batch.times).unwrap_or((now, now));
+        let (from, until) = time::widen(before, self.batch.times).unwrap_or((now, now));
         self.declare(GapKind::RejectedLines, from, until);
         Ok(())
     }
@@ -217,9 +266,18 @@ impl Exporter {
     fn warn_of_sizes(&mut self, input: usize) {
         let (batch, name) = (&self.batch, &self.plan.inputs[input].name);
         let requests = batch.counts.records + batch.counts.unrouted;
-        let lack = if batch.sizeless == requests { "no size, so nothing is billed" } else { "only the body's size, so headers are not billed" };
-        if requests > 0 && batch.body_sizes + batch.sizeless == requests && !std::mem::replace(&mut self.inputs[input].has_warned_of_sizes, true) {
-            tracing::warn!("input {name:?}: the log has {lack}; `cdnilog check` shows a format that has the whole size");
+        let lack = if batch.sizeless == requests {
+            "no size, so nothing is billed"
+        } else {
+            "only the body's size, so headers are not billed"
+        };
+        if requests > 0
+            && batch.body_sizes + batch.sizeless == requests
+            && !std::mem::replace(&mut self.inputs[input].has_warned_of_sizes, true)
+        {
+            tracing::warn!(
+                "input {name:?}: the log has {lack}; `cdnilog check` shows a format that has the whole size"
+            );
         }
     }
 
@@ -232,7 +290,10 @@ impl Exporter {
                 self.inputs[index].state.quarantine_length = 0;
             }
             if self.quarantine_is_full(index) {
-                progress.problems.push(format!("the quarantine {} is full; move it away, or raise `quarantine-size`", path.display()));
+                progress.problems.push(format!(
+                    "the quarantine {} is full; move it away, or raise `quarantine-size`",
+                    path.display()
+                ));
             }
             progress.problems.extend(self.blocked.clone());
             let (input, run) = (&self.plan.inputs[index], &mut self.inputs[index]);
@@ -246,7 +307,8 @@ impl Exporter {
             run.has_changed |= run.state.problems != all;
             (run.reported, run.state.problems, run.problems) = (all.clone(), all, progress.problems);
             run.state.caught_up = progress.caught_up.or(run.state.caught_up);
-            watermark = watermark.min(run.state.caught_up.map(|time| time.saturating_sub(input.write_delay.as_nanos() as u64)));
+            watermark =
+                watermark.min(run.state.caught_up.map(|time| time.saturating_sub(input.write_delay.as_nanos() as u64)));
         }
         watermark
     }

@@ -17,7 +17,11 @@ impl Exporter {
     pub(super) fn arrange_outlets(&mut self) -> Result<()> {
         let (plan, root, now) = (std::sync::Arc::clone(&self.plan), self.state.folder.clone(), system::now());
         let mut last_id = self.outlets.iter().map(|outlet| outlet.stream.id.0).max().unwrap_or(0);
-        let mut known: std::collections::BTreeMap<_, _> = self.outlets.drain(..).map(|outlet| ((outlet.stream.partner.clone(), outlet.stream.name.clone()), outlet)).collect();
+        let mut known: std::collections::BTreeMap<_, _> = self
+            .outlets
+            .drain(..)
+            .map(|outlet| ((outlet.stream.partner.clone(), outlet.stream.name.clone()), outlet))
+            .collect();
         for destination in &plan.destinations {
             let (partner, name) = (destination.partner.clone(), destination.name.clone());
             let outlet = match known.remove(&(partner.clone(), name.clone())) {
@@ -33,7 +37,20 @@ impl Exporter {
                     let (id, body) = (StreamId(last_id), Body { opened: now, ..Body::default() });
                     disk::make_folder(&spool::folder(&root, id))?;
                     let absence = Some(Absence { since: now, last_log: 0, is_detached: false });
-                    Outlet::new(Stream { id, uuid: system::new_id()?, partner, name, sequence: 1, body, absence, ..Stream::default() }, destination.packaging.clone(), true)
+                    Outlet::new(
+                        Stream {
+                            id,
+                            uuid: system::new_id()?,
+                            partner,
+                            name,
+                            sequence: 1,
+                            body,
+                            absence,
+                            ..Stream::default()
+                        },
+                        destination.packaging.clone(),
+                        true,
+                    )
                 }
             };
             self.outlets.push(outlet);
@@ -72,7 +89,13 @@ impl Exporter {
             self.holes.put(Hole { end: Some(end), ..hole });
         }
         for log in self.tailer.logs.all().filter(|log| log.id > absence.last_log && log.cursor.offset() > 0) {
-            self.holes.put(Hole { stream, log: log.id, start: Position::default(), end: Some(log.cursor.offset()), is_owed: absence.is_detached });
+            self.holes.put(Hole {
+                stream,
+                log: log.id,
+                start: Position::default(),
+                end: Some(log.cursor.offset()),
+                is_owed: absence.is_detached,
+            });
         }
         if self.tailer.logs.has_forgotten_since(absence.last_log) && absence.is_detached {
             self.outlets[index].declare(GapKind::LogVanished, absence.since, system::now());
@@ -86,7 +109,12 @@ impl Exporter {
     pub(super) fn check_room(&mut self) -> Result<()> {
         let (plan, state) = (std::sync::Arc::clone(&self.plan), std::sync::Arc::clone(&self.state));
         let (free, total) = disk::space(&state.folder)?;
-        self.blocked = (free < RESERVE.min(total / 10)).then(|| format!("the disk of {} is nearly full; reading goes on by itself once there is room", state.folder.display()));
+        self.blocked = (free < RESERVE.min(total / 10)).then(|| {
+            format!(
+                "the disk of {} is nearly full; reading goes on by itself once there is room",
+                state.folder.display()
+            )
+        });
         for (index, destination) in plan.destinations.iter().enumerate() {
             let Delivery::Push(push) = &destination.delivery else { continue };
             let stream = &self.outlets[index].stream;
@@ -94,9 +122,14 @@ impl Exporter {
             let quota = push.quota.unwrap_or((free + backlog) / 2 / plan.destinations.len() as u64);
             let label = format!("partner {:?}: {}", destination.partner, destination.name);
             match (stream.absence.is_some(), backlog >= quota) {
-                (false, true) if push.blocks_when_full => self.blocked = Some(format!("{label} is at its quota, and has `on-full: block`")),
+                (false, true) if push.blocks_when_full => {
+                    self.blocked = Some(format!("{label} is at its quota, and has `on-full: block`"))
+                }
                 (false, true) => {
-                    tracing::error!("{label} has {} waiting, which is its quota; it will catch up from the logs once that is delivered", scaled(backlog as f64, "B"));
+                    tracing::error!(
+                        "{label} has {} waiting, which is its quota; it will catch up from the logs once that is delivered",
+                        scaled(backlog as f64, "B")
+                    );
                     self.leave(index, true);
                 }
                 (true, _) if backlog <= quota / 2 => {

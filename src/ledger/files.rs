@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Body, Db, StreamId, signed, to_json, unsigned};
-use crate::container::{Description, Extent, Link};
+use crate::container::{Description, Extent, Gap, Link};
 use crate::error::Result;
 use crate::plan::Packaging;
 use crate::time::Nanos;
@@ -40,6 +40,7 @@ pub struct File {
     /// Its path at the destination.
     pub name: String,
     pub extent: Extent,
+    pub gaps: Vec<Gap>,
     pub recipe: Option<Box<Recipe>>,
     pub sealed: Nanos,
     /// Its page in a feed, from 1.
@@ -54,8 +55,10 @@ pub struct File {
     pub has_sidecar: bool,
     /// Kept while the file is in the spool.
     pub description: Option<Box<Description>>,
-    /// Whether the first of a transport's two steps is done.
-    pub is_prepared: bool,
+    /// Where the first of a transport's two steps has been done.
+    pub prepared_at: Option<String>,
+    /// Of its bytes in the spool.
+    pub crc32: u32,
 }
 
 /// What a stream has in the spool.
@@ -90,7 +93,10 @@ impl Db<'_> {
 
     /// A stream's oldest sealed files.
     pub fn sealed_files(&self, stream: StreamId, limit: u32) -> Result<Vec<File>> {
-        self.values("SELECT data FROM files WHERE state = 1 AND stream = ? ORDER BY sequence LIMIT ?", (stream.0, limit))
+        self.values(
+            "SELECT data FROM files WHERE state = 1 AND stream = ? ORDER BY sequence LIMIT ?",
+            (stream.0, limit),
+        )
     }
 
     /// The sequence number, state and size of a stream's files that are in the spool.
@@ -100,27 +106,41 @@ impl Db<'_> {
     }
 
     pub fn backlog(&self, stream: StreamId) -> Result<Backlog> {
-        let sql = "SELECT count(*), sum(records), sum(size), min(sealed) FROM files WHERE state IN (0, 1) AND stream = ?";
+        let sql =
+            "SELECT count(*), sum(records), sum(size), min(sealed) FROM files WHERE state IN (0, 1) AND stream = ?";
         let [files, records, size, oldest] = self.numbers(sql, [stream.0])?;
         Ok(Backlog { files, records, size, oldest: (files > 0).then_some(oldest) })
+    }
+
+    /// The gaps that a stream's files have declared.
+    pub fn declared_gaps(&self, stream: StreamId) -> Result<Vec<Gap>> {
+        self.values(
+            "SELECT gap.value FROM files, json_each(files.data, '$.gaps') AS gap WHERE stream = ? ORDER BY sequence",
+            [stream.0],
+        )
     }
 
     /// The page that a feed is filling, and how many files it has.
     pub fn last_page(&self, stream: StreamId) -> Result<(u64, u64)> {
         let [page] = self.numbers("SELECT max(page) FROM files WHERE stream = ?", [stream.0])?;
-        let [count] = self.numbers("SELECT count(*) FROM files WHERE stream = ? AND page = ?", (stream.0, signed(page)))?;
+        let [count] =
+            self.numbers("SELECT count(*) FROM files WHERE stream = ? AND page = ?", (stream.0, signed(page)))?;
         Ok((page, count))
     }
 
     /// The page of a feed's oldest file that has not expired, or zero.
     pub fn first_live_page(&self, stream: StreamId) -> Result<u64> {
-        let [page] = self.numbers("SELECT page FROM files WHERE state = 1 AND stream = ? ORDER BY sequence LIMIT 1", [stream.0])?;
+        let [page] = self
+            .numbers("SELECT page FROM files WHERE state = 1 AND stream = ? ORDER BY sequence LIMIT 1", [stream.0])?;
         Ok(page)
     }
 
     /// The files of one page of a feed, newest first.
     pub fn page(&self, stream: StreamId, page: u64) -> Result<Vec<File>> {
-        self.values("SELECT data FROM files WHERE stream = ? AND page = ? AND page > 0 ORDER BY sequence DESC", (stream.0, signed(page)))
+        self.values(
+            "SELECT data FROM files WHERE stream = ? AND page = ? AND page > 0 ORDER BY sequence DESC",
+            (stream.0, signed(page)),
+        )
     }
 
     /// Forgets the files that left the spool and were sealed before `time`. The newest stays, for its digest.

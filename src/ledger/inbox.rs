@@ -34,6 +34,10 @@ pub struct Received {
     pub bad_values: u64,
     /// Records for hosts that the source may not report on.
     pub foreign: u64,
+    /// Records that ended before the previous file's watermark.
+    pub late: u64,
+    /// The earliest and the latest completion time.
+    pub times: Option<(Nanos, Nanos)>,
     /// Whether the file itself is still in the inbox.
     pub is_kept: bool,
 }
@@ -74,7 +78,17 @@ impl Db<'_> {
     pub fn put_received(&self, file: &Received) -> Result<()> {
         let link = file.description.link.as_ref();
         let (stream, sequence) = (link.map(|link| &link.stream), link.map(|link| signed(link.sequence)));
-        let row = (file.number, &file.source, &file.id, stream, sequence, file.is_stored, file.is_kept, signed(file.at), to_json(file)?);
+        let row = (
+            file.number,
+            &file.source,
+            &file.id,
+            stream,
+            sequence,
+            file.is_stored,
+            file.is_kept,
+            signed(file.at),
+            to_json(file)?,
+        );
         self.execute("INSERT OR REPLACE INTO received VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
     }
 
@@ -83,7 +97,12 @@ impl Db<'_> {
     }
 
     pub fn received_at(&self, source: &str, stream: &str, sequence: u64) -> Result<Option<Received>> {
-        Ok(self.values("SELECT data FROM received WHERE source = ? AND stream = ? AND sequence = ?", (source, stream, signed(sequence)))?.pop())
+        Ok(self
+            .values(
+                "SELECT data FROM received WHERE source = ? AND stream = ? AND sequence = ?",
+                (source, stream, signed(sequence)),
+            )?
+            .pop())
     }
 
     pub fn unstored(&self, limit: u32) -> Result<Vec<Received>> {
@@ -92,12 +111,22 @@ impl Db<'_> {
 
     /// A source's files that are still in the inbox, and that came before `time`.
     pub fn kept(&self, source: &str, time: Nanos) -> Result<Vec<Received>> {
-        self.values("SELECT data FROM received WHERE kept AND source = ? AND at < ? ORDER BY at", (source, signed(time)))
+        self.values(
+            "SELECT data FROM received WHERE kept AND source = ? AND at < ? ORDER BY at",
+            (source, signed(time)),
+        )
     }
 
     /// Shows a source's files to `visit`, by stream and then by sequence number. Those of no stream come first.
     pub fn each_received(&self, source: &str, mut visit: impl FnMut(Received)) -> Result<()> {
-        self.each("SELECT data FROM received WHERE source = ? ORDER BY stream, sequence", [source], |row| super::from_json(row, 0).map(&mut visit))
+        self.each("SELECT data FROM received WHERE source = ? ORDER BY stream, sequence", [source], |row| {
+            super::from_json(row, 0).map(&mut visit)
+        })
+    }
+
+    /// The sources that any file has come from.
+    pub fn sources(&self) -> Result<Vec<String>> {
+        self.rows("SELECT DISTINCT source FROM received ORDER BY source", [], |row| Ok(row.get(0)?))
     }
 
     pub fn source_totals(&self, source: &str) -> Result<SourceTotals> {
@@ -110,7 +139,8 @@ impl Db<'_> {
     }
 
     pub fn put_refused(&self, file: &Refused) -> Result<()> {
-        self.execute("INSERT OR REPLACE INTO refused VALUES (?, ?, ?)", (&file.source, &file.name, to_json(file)?)).map(drop)
+        self.execute("INSERT OR REPLACE INTO refused VALUES (?, ?, ?)", (&file.source, &file.name, to_json(file)?))
+            .map(drop)
     }
 
     /// A source's refused files, less those of which a good copy has come since.

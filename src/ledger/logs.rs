@@ -118,6 +118,10 @@ impl Db<'_> {
     }
 
     pub fn remove_hole(&self, hole: &Hole) -> Result<()> {
-        self.execute("DELETE FROM holes WHERE stream = ? AND log = ? AND start = ?", (hole.stream.0, hole.log, signed(hole.start.offset()))).map(drop)
+        self.execute(
+            "DELETE FROM holes WHERE stream = ? AND log = ? AND start = ?",
+            (hole.stream.0, hole.log, signed(hole.start.offset())),
+        )
+        .map(drop)
     }
 }

@@ -17,7 +17,11 @@ pub struct Segment {
 
 impl Db<'_> {
     pub fn put_segment(&self, segment: &Segment) -> Result<()> {
-        self.execute("INSERT INTO segments VALUES (?, ?, ?, ?)", (&segment.name, &segment.source, signed(segment.day), to_json(segment)?)).map(drop)
+        self.execute(
+            "INSERT INTO segments VALUES (?, ?, ?, ?)",
+            (&segment.name, &segment.source, signed(segment.day), to_json(segment)?),
+        )
+        .map(drop)
     }
 
     pub fn segment(&self, name: &str) -> Result<Option<Segment>> {
@@ -26,7 +30,10 @@ impl Db<'_> {
 
     /// The segments of the days from `first` to `last`, in order of day.
     pub fn segments(&self, first: u64, last: u64) -> Result<Vec<Segment>> {
-        self.values("SELECT data FROM segments WHERE day BETWEEN ? AND ? ORDER BY day, rowid", (signed(first), signed(last)))
+        self.values(
+            "SELECT data FROM segments WHERE day BETWEEN ? AND ? ORDER BY day, rowid",
+            (signed(first), signed(last)),
+        )
     }
 
     pub fn remove_segment(&self, name: &str) -> Result<()> {

@@ -80,18 +80,25 @@ impl Db<'_> {
     }
 
     pub fn stream_id(&self, partner: &str, name: &str) -> Result<Option<StreamId>> {
-        Ok(self.rows("SELECT id FROM streams WHERE partner = ? AND name = ?", (partner, name), |row| Ok(StreamId(row.get(0)?)))?.pop())
+        Ok(self
+            .rows("SELECT id FROM streams WHERE partner = ? AND name = ?", (partner, name), |row| {
+                Ok(StreamId(row.get(0)?))
+            })?
+            .pop())
     }
 
     /// A stream's partner and name.
     pub fn stream_name(&self, stream: StreamId) -> Result<(String, String)> {
-        let names = self.rows("SELECT partner, name FROM streams WHERE id = ?", [stream.0], |row| Ok((row.get(0)?, row.get(1)?)))?;
+        let names = self
+            .rows("SELECT partner, name FROM streams WHERE id = ?", [stream.0], |row| Ok((row.get(0)?, row.get(1)?)))?;
         names.into_iter().next().ok_or_else(|| super::damaged("a file has no stream"))
     }
 
     /// Each stream, and the packaging of its open body.
     pub fn streams_with_packaging(&self) -> Result<Vec<(Stream, Packaging)>> {
-        self.rows("SELECT data, packaging FROM streams ORDER BY id", [], |row| Ok((from_json(row, 0)?, from_json(row, 1)?)))
+        self.rows("SELECT data, packaging FROM streams ORDER BY id", [], |row| {
+            Ok((from_json(row, 0)?, from_json(row, 1)?))
+        })
     }
 
     /// `packaging` is given when the stream is new, or when it has changed.
@@ -117,8 +124,20 @@ impl Db<'_> {
 
     /// A stream's totals by five-minute bucket, in order.
     pub fn usage(&self, stream: StreamId) -> Result<Vec<(u64, Extent)>> {
-        self.rows("SELECT bucket, requests, bytes, body_sizes FROM usage WHERE stream = ? ORDER BY bucket", [stream.0], |row| {
-            Ok((unsigned(row, 0)?, Extent { records: unsigned(row, 1)?, bytes: unsigned(row, 2)?, body_sizes: unsigned(row, 3)?, ..Extent::default() }))
-        })
+        self.rows(
+            "SELECT bucket, requests, bytes, body_sizes FROM usage WHERE stream = ? ORDER BY bucket",
+            [stream.0],
+            |row| {
+                Ok((
+                    unsigned(row, 0)?,
+                    Extent {
+                        records: unsigned(row, 1)?,
+                        bytes: unsigned(row, 2)?,
+                        body_sizes: unsigned(row, 3)?,
+                        ..Extent::default()
+                    },
+                ))
+            },
+        )
     }
 }

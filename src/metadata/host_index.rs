@@ -40,7 +40,9 @@ impl<'d> HostIndex<'d> {
     fn read_scope(&mut self, node: &Node<'d>, outer: &Scope, place: &str, depth: usize) -> Result<Scope, Error> {
         self.count += 1;
         if depth > MAX_DEPTH || self.count > MAX_SCOPES {
-            return Err(node.error(format!("the HostIndex is over the limit of {MAX_DEPTH} levels or {MAX_SCOPES} hosts and paths")));
+            return Err(node.error(format!(
+                "the HostIndex is over the limit of {MAX_DEPTH} levels or {MAX_SCOPES} hosts and paths"
+            )));
         }
         refuse_link(node)?;
         let mut scope = Scope { ccid: outer.ccid.clone(), logging: outer.logging, paths: Vec::new() };
@@ -71,7 +73,10 @@ impl<'d> HostIndex<'d> {
 
 fn refuse_link(node: &Node) -> Result<(), Error> {
     match link_target(node.value()) {
-        Some(_) => Err(node.error("links are followed only in a HostIndex that is given by its URL; put the object in its place")),
+        Some(_) => {
+            Err(node
+                .error("links are followed only in a HostIndex that is given by its URL; put the object in its place"))
+        }
         None => Ok(()),
     }
 }
@@ -82,7 +87,11 @@ fn link_target(value: &Value) -> Option<&str> {
 
 /// Replaces each Link (RFC 8006 section 4.3.1) with the object that `fetch` gives for it.
 /// `fetch` bounds how many there are, and so ends a loop of links.
-pub fn follow_links(value: &mut Value, depth: usize, fetch: &mut dyn FnMut(&str) -> Result<Value, String>) -> Result<(), String> {
+pub fn follow_links(
+    value: &mut Value,
+    depth: usize,
+    fetch: &mut dyn FnMut(&str) -> Result<Value, String>,
+) -> Result<(), String> {
     if depth > 8 * MAX_DEPTH {
         return Err(format!("its links nest deeper than the limit of {MAX_DEPTH} levels"));
     }
@@ -91,7 +100,11 @@ pub fn follow_links(value: &mut Value, depth: usize, fetch: &mut dyn FnMut(&str)
     }
     let is_ours = |name: &str| matches!(name, "MI.Grouping" | "MI.LoggingMetadata");
     match value {
-        Value::Object(members) if members.get("generic-metadata-type").and_then(Value::as_str).is_some_and(|name| !is_ours(name)) => Ok(()),
+        Value::Object(members)
+            if members.get("generic-metadata-type").and_then(Value::as_str).is_some_and(|name| !is_ours(name)) =>
+        {
+            Ok(())
+        }
         Value::Object(members) => members.values_mut().try_for_each(|member| follow_links(member, depth + 1, fetch)),
         Value::Array(items) => items.iter_mut().try_for_each(|item| follow_links(item, depth + 1, fetch)),
         _ => Ok(()),

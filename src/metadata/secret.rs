@@ -26,7 +26,11 @@ pub enum Secret {
     File(PathBuf),
     /// CMS EnvelopedData, in PEM or base64.
     Cms(SecretString),
-    Vault { store: Vault, path: String, cache_for: Duration },
+    Vault {
+        store: Vault,
+        path: String,
+        cache_for: Duration,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -56,7 +60,8 @@ impl Secrets {
 
     /// Adds a list of `MI.SecretStore` objects. An `MI.SecretCertificate` among them is passed over.
     pub fn add_stores(&mut self, list: &Node) -> Result<(), Error> {
-        let is_certificate = |item: &Node| !item.get("certificate-id").is_absent() || wrapped_type(item) == Some("MI.SecretCertificate");
+        let is_certificate =
+            |item: &Node| !item.get("certificate-id").is_absent() || wrapped_type(item) == Some("MI.SecretCertificate");
         for item in list.items().iter().filter(|item| !is_certificate(item)) {
             let node = unwrap(item, "MI.SecretStore")?;
             node.keys(&["secret-store-id", "secret-store-type", "secret-store-config"])?;
@@ -74,11 +79,19 @@ impl Secrets {
 
     fn read_store(&self, node: &Node) -> Result<Store, Error> {
         let (kind, settings) = (node.get("secret-store-type"), node.get("secret-store-config"));
-        let kinds = [("MI.SecretStoreTypeEmbedded", false), ("MI.SecretStoreTypeHashiCorpVault", true), ("MI.SecretStoreTypeVault", true)];
+        let kinds = [
+            ("MI.SecretStoreTypeEmbedded", false),
+            ("MI.SecretStoreTypeHashiCorpVault", true),
+            ("MI.SecretStoreTypeVault", true),
+        ];
         if !kind.check(spelling::choose("secret store type", &kind.text()?, &kinds))? {
             settings.keys(&["format", "secret-certificate-id"])?;
             let format = settings.get("format");
-            return format.check(spelling::choose("format", &format.text()?, &[("cleartext", Store::Cleartext), ("cms", Store::Cms)]));
+            return format.check(spelling::choose(
+                "format",
+                &format.text()?,
+                &[("cleartext", Store::Cleartext), ("cms", Store::Cms)],
+            ));
         }
         if self.local_folder.is_none() {
             return Err(kind.error("a partner's document may not define a Vault store, which would be sent this CDN's token; define it in the partner's `secret-stores`"));
@@ -111,7 +124,9 @@ impl Secrets {
     fn read_stored(&self, node: &Node) -> Result<Secret, Error> {
         let id = node.get("secret-store-id").text()?;
         let Some((_, store)) = self.stores.iter().find(|(known, _)| *known == id) else {
-            return Err(node.get("secret-store-id").error(format!("no secret store has the id `{id}`; add it to this partner's or source's `secret-stores`")));
+            return Err(node.get("secret-store-id").error(format!(
+                "no secret store has the id `{id}`; add it to this partner's or source's `secret-stores`"
+            )));
         };
         match store {
             Store::Cleartext => Ok(Secret::Text(node.get("secret-value").text()?.into())),
@@ -119,7 +134,11 @@ impl Secrets {
             Store::Vault(store) => {
                 let at = node.any(&["secret-path", "secret-store-path"]);
                 let path = at.text()?.trim_matches('/').to_owned();
-                let is_plain = |segment: &str| !matches!(segment, "" | "." | "..") && !segment.contains(['%', '?', '#', '\\']) && !segment.contains(char::is_control);
+                let is_plain = |segment: &str| {
+                    !matches!(segment, "" | "." | "..")
+                        && !segment.contains(['%', '?', '#', '\\'])
+                        && !segment.contains(char::is_control)
+                };
                 if !path.contains('/') || !path.split('/').all(is_plain) {
                     return Err(at.error("a Vault path is the secret's path and then its key, with no `..`; write it like logs/s3/secret-key"));
                 }

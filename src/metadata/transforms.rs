@@ -10,8 +10,18 @@ use crate::spelling;
 use crate::transform::{self, Algorithm, Encoding, HashFunction, Operation};
 
 const PREFIX: &str = "MI.LoggingTransform";
-const KINDS: [&str; 10] =
-    ["Replace", "Truncate", "UrlRemoveParam", "UrlStripParams", "UrlParam", "UrlPath", "MaskIp", "Hash", "Encrypt", "Encode"];
+const KINDS: [&str; 10] = [
+    "Replace",
+    "Truncate",
+    "UrlRemoveParam",
+    "UrlStripParams",
+    "UrlParam",
+    "UrlPath",
+    "MaskIp",
+    "Hash",
+    "Encrypt",
+    "Encode",
+];
 /// How many operations one list may have, since each costs time on every record.
 const MAX_OPERATIONS: usize = 64;
 
@@ -41,9 +51,14 @@ pub fn read_transforms<'d>(list: &Node<'d>, secrets: &Secrets) -> Result<Vec<Rul
     let mut rules: Vec<RuleSpec> = Vec::new();
     for node in flatten(list)? {
         let rule = read_rule(&node, secrets)?;
-        if let Some(at) = rule.fields.iter().position(|field| rules.iter().any(|earlier| earlier.fields.contains(field))) {
+        if let Some(at) =
+            rule.fields.iter().position(|field| rules.iter().any(|earlier| earlier.fields.contains(field)))
+        {
             let field = &node.get("record-fields").items()[at];
-            return Err(field.error(format!("`{}` is in two entries of one list; put all its transforms in one entry, in order", field.text()?)));
+            return Err(field.error(format!(
+                "`{}` is in two entries of one list; put all its transforms in one entry, in order",
+                field.text()?
+            )));
         }
         rules.push(rule);
         if rules.iter().map(|rule| rule.operations.len().max(1)).sum::<usize>() > MAX_OPERATIONS {
@@ -74,13 +89,19 @@ fn read_rule<'d>(node: &Node<'d>, secrets: &Secrets) -> Result<RuleSpec<'d>, Err
     let names = node.get("record-fields");
     let slot = |name: &Node| {
         let text = name.text()?;
-        name.check(Field::any(&text))?.slot().ok_or_else(|| name.error(format!("`{text}` is a number or a time, and transforms apply only to text; leave it out")))
+        name.check(Field::any(&text))?.slot().ok_or_else(|| {
+            name.error(format!("`{text}` is a number or a time, and transforms apply only to text; leave it out"))
+        })
     };
     let fields = names.required()?.items().iter().map(slot).collect::<Result<_, _>>()?;
     let (mut operations, mut public) = (Vec::new(), Vec::new());
     node.any(&["transforms", "operations"]).required()?;
     for item in [node.get("transforms").items(), node.get("operations").items()].concat() {
-        let keys = if wrapped_type(&item).is_some() { ["generic-metadata-type", "generic-metadata-value"] } else { ["type", "value"] };
+        let keys = if wrapped_type(&item).is_some() {
+            ["generic-metadata-type", "generic-metadata-value"]
+        } else {
+            ["type", "value"]
+        };
         item.keys(&keys)?;
         let (kind, value) = (item.get(keys[0]), item.get(keys[1]));
         let names = KINDS.map(|name| format!("{PREFIX}{name}"));
@@ -106,15 +127,24 @@ fn read_operation<'d>(kind: &str, value: &Node<'d>, secrets: &Secrets) -> Result
     Ok(match kind {
         "Hash" => {
             value.keys(&["function", "key"])?;
-            let functions = [("SHA256", HashFunction::Sha256), ("SHA-256", HashFunction::Sha256), ("MD5", HashFunction::Md5)];
-            vec![OperationSpec::Hash(choose(&value.get("function"), "hash function", &functions)?, key()?, value.get("key"))]
+            let functions =
+                [("SHA256", HashFunction::Sha256), ("SHA-256", HashFunction::Sha256), ("MD5", HashFunction::Md5)];
+            vec![OperationSpec::Hash(
+                choose(&value.get("function"), "hash function", &functions)?,
+                key()?,
+                value.get("key"),
+            )]
         }
         "Encrypt" => {
             value.keys(&["algorithm", "key", "id", "wrap-id"])?;
             let algorithm = value.get("algorithm");
             vec![match algorithm.text()?.eq_ignore_ascii_case("RC4") {
                 true => OperationSpec::Rc4(algorithm),
-                false => OperationSpec::Encrypt(choose(&algorithm, "algorithm", &Algorithm::NAMES)?, key()?, value.get("key")),
+                false => OperationSpec::Encrypt(
+                    choose(&algorithm, "algorithm", &Algorithm::NAMES)?,
+                    key()?,
+                    value.get("key"),
+                ),
             }]
         }
         _ => read_keyless(kind, value)?.into_iter().map(OperationSpec::Ready).collect(),
@@ -136,7 +166,9 @@ fn read_keyless(kind: &str, value: &Node) -> Result<Vec<Operation>, Error> {
         "Replace" => Operation::Replace(only("regex")?.named()?),
         "Truncate" => Operation::Truncate(only("length")?.parse()?),
         "UrlRemoveParam" => remove(&only("remove-param")?)?,
-        "UrlStripParams" => return Ok(only("strip-params")?.parse::<bool>()?.then_some(Operation::StripParams).into_iter().collect()),
+        "UrlStripParams" => {
+            return Ok(only("strip-params")?.parse::<bool>()?.then_some(Operation::StripParams).into_iter().collect());
+        }
         "UrlParam" => {
             at_least_one(&["replace-param", "remove-param", "strip-params"])?;
             let strips = value.get("strip-params").optional(Node::parse)?.unwrap_or(false);
@@ -156,7 +188,11 @@ fn read_keyless(kind: &str, value: &Node) -> Result<Vec<Operation>, Error> {
             };
             Operation::MaskIp { v4: bits("mask-lsb-v4", 32)?, v6: bits("mask-lsb-v6", 128)?, only_addresses: false }
         }
-        _ => Operation::Encode(choose(&only("encoding")?, "encoding", &[("BASE64", Encoding::Base64), ("BIN2HEX", Encoding::Hex)])?),
+        _ => Operation::Encode(choose(
+            &only("encoding")?,
+            "encoding",
+            &[("BASE64", Encoding::Base64), ("BIN2HEX", Encoding::Hex)],
+        )?),
     };
     Ok(vec![operation])
 }

@@ -46,9 +46,23 @@ pub enum Endpoint {
     /// Redundant URLs of one feed.
     Feed(Vec<String>),
     /// `prefix` is empty, or ends in `/`.
-    S3 { host: String, bucket: String, prefix: String, access_key_id: Option<Secret>, access_key_secret: Option<Secret> },
-    Sftp { host: String, username: String, password: Option<Secret>, path: String },
-    Kafka { bootstrap_servers: Vec<String>, topic: String },
+    S3 {
+        host: String,
+        bucket: String,
+        prefix: String,
+        access_key_id: Option<Secret>,
+        access_key_secret: Option<Secret>,
+    },
+    Sftp {
+        host: String,
+        username: String,
+        password: Option<Secret>,
+        path: String,
+    },
+    Kafka {
+        bootstrap_servers: Vec<String>,
+        topic: String,
+    },
     Folder(String),
 }
 
@@ -82,12 +96,18 @@ impl Endpoint {
             TransportKind::Sftp => {
                 node.keys(&["host", "username", "password", "path"])?;
                 let username = node.get("username").optional(Node::text)?.unwrap_or_default();
-                Endpoint::Sftp { host: node.get("host").text()?, username, password: secret("password")?, path: path()? }
+                Endpoint::Sftp {
+                    host: node.get("host").text()?,
+                    username,
+                    password: secret("password")?,
+                    path: path()?,
+                }
             }
             TransportKind::Kafka => {
                 node.keys(&["bootstrap-servers", "topic"])?;
                 let servers = some("bootstrap-servers")?;
-                let bootstrap_servers = servers.iter().flat_map(|list| list.split(',')).map(|server| server.trim().to_owned()).collect();
+                let bootstrap_servers =
+                    servers.iter().flat_map(|list| list.split(',')).map(|server| server.trim().to_owned()).collect();
                 Endpoint::Kafka { bootstrap_servers, topic: node.get("topic").text()? }
             }
             TransportKind::Folder => {
@@ -97,10 +117,25 @@ impl Endpoint {
         })
     }
 
+    /// Where it is, as a URL with no secret in it.
+    pub fn place(&self) -> String {
+        match self {
+            Endpoint::Feed(urls) => urls.join(" "),
+            Endpoint::S3 { host, bucket, prefix, .. } => {
+                format!("{}{host}/{bucket}/{prefix}", if host.contains("://") { "" } else { "https://" })
+            }
+            Endpoint::Sftp { host, username, path, .. } => format!("sftp://{username}@{host}/{path}"),
+            Endpoint::Kafka { bootstrap_servers, topic } => format!("kafka://{}/{topic}", bootstrap_servers.join(",")),
+            Endpoint::Folder(path) => path.clone(),
+        }
+    }
+
     /// The servers that it names, as they are written.
     pub fn servers(&self) -> Vec<&str> {
         match self {
-            Endpoint::Feed(servers) | Endpoint::Kafka { bootstrap_servers: servers, .. } => servers.iter().map(String::as_str).collect(),
+            Endpoint::Feed(servers) | Endpoint::Kafka { bootstrap_servers: servers, .. } => {
+                servers.iter().map(String::as_str).collect()
+            }
             Endpoint::S3 { host, .. } | Endpoint::Sftp { host, .. } => vec![host],
             Endpoint::Folder(_) => Vec::new(),
         }
@@ -128,10 +163,19 @@ impl ContainerSpec {
         }
         let node = &unwrap(node, "MI.LoggingContainerMetadata")?;
         node.keys(&[
-            "container-type", "filename-template", "include-metadata-sidecar", "interval", "maximum-size", "archive-metadata",
-            "compression", "literal-lf-cr", "name-template",
+            "container-type",
+            "filename-template",
+            "include-metadata-sidecar",
+            "interval",
+            "maximum-size",
+            "archive-metadata",
+            "compression",
+            "literal-lf-cr",
+            "name-template",
         ])?;
-        let compression = |node: &Node| node.check(spelling::choose("compression", &node.text()?, &[("gzip", true), ("none", false)]));
+        let compression = |node: &Node| {
+            node.check(spelling::choose("compression", &node.text()?, &[("gzip", true), ("none", false)]))
+        };
         let spec = ContainerSpec {
             container: node.get("container-type").optional(Node::named)?,
             template: node.any(&["filename-template", "name-template"]).optional(Node::named)?,
@@ -146,7 +190,9 @@ impl ContainerSpec {
             return Err(node.get("interval").error("`interval` is under a second; use 1 or more"));
         }
         if spec.maximum_size.is_some_and(|size| size.0 < 1000) {
-            return Err(node.get("maximum-size").error("`maximum-size` is under the least of 1K; give it a unit, as in 100M"));
+            return Err(node
+                .get("maximum-size")
+                .error("`maximum-size` is under the least of 1K; give it a unit, as in 100M"));
         }
         Ok(spec)
     }
@@ -163,8 +209,16 @@ impl<'d> TransportSpec<'d> {
     pub fn read(node: &Node<'d>, secrets: &Secrets) -> Result<TransportSpec<'d>, Error> {
         let node = unwrap(node, "MI.LoggingTransport")?;
         node.keys(&[
-            "transport-type", "record-type", "container-metadata", "include-headers", "account-id", "endpoint", "transforms",
-            "name", "fields", "type",
+            "transport-type",
+            "record-type",
+            "container-metadata",
+            "include-headers",
+            "account-id",
+            "endpoint",
+            "transforms",
+            "name",
+            "fields",
+            "type",
         ])?;
         let kind = TransportKind::read(&node.any(&["transport-type", "type"]))?;
         Ok(TransportSpec { kind, endpoint: Endpoint::read(kind, &node.get("endpoint"), secrets)?, node })
@@ -185,8 +239,10 @@ impl<'d> Logging<'d> {
     /// Reads the object bare, in its wrapper, or from a list of wrapped objects that may hold secret stores too.
     pub fn read(node: &Node<'d>, mut secrets: Secrets) -> Result<Logging<'d>, Error> {
         let list = if node.get("metadata").is_absent() { node.clone() } else { node.get("metadata") };
-        let (stores, objects): (Vec<_>, Vec<_>) =
-            list.items().into_iter().partition(|item| wrapped_type(item).is_some_and(|name| name.starts_with("MI.Secret")));
+        let (stores, objects): (Vec<_>, Vec<_>) = list
+            .items()
+            .into_iter()
+            .partition(|item| wrapped_type(item).is_some_and(|name| name.starts_with("MI.Secret")));
         stores.iter().try_for_each(|store| secrets.add_stores(store))?;
         let [object] = &objects[..] else { return Err(node.error("expected one MI.LoggingMetadata object")) };
         let node = unwrap(object, "MI.LoggingMetadata")?;
@@ -194,7 +250,9 @@ impl<'d> Logging<'d> {
         secrets.add_stores(&node.get("secret-stores"))?;
         let transports = node.get("transports").items();
         if transports.len() > MAX_TRANSPORTS {
-            return Err(node.get("transports").error(format!("there are more than the limit of {MAX_TRANSPORTS} transports")));
+            return Err(node
+                .get("transports")
+                .error(format!("there are more than the limit of {MAX_TRANSPORTS} transports")));
         }
         let keys = node.get("pull-transport-metadata").optional(|pull| {
             let pull = unwrap(pull, "MI.LoggingPullTransportMetadata")?;
@@ -202,7 +260,10 @@ impl<'d> Logging<'d> {
             pull.get("sftp-public-keys").texts()
         })?;
         Ok(Logging {
-            transports: transports.iter().map(|transport| TransportSpec::read(transport, &secrets)).collect::<Result<_, _>>()?,
+            transports: transports
+                .iter()
+                .map(|transport| TransportSpec::read(transport, &secrets))
+                .collect::<Result<_, _>>()?,
             transforms: node.get("transforms"),
             sftp_public_keys: keys.unwrap_or_default(),
             secrets,

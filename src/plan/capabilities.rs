@@ -10,8 +10,18 @@ use crate::time::SECOND;
 
 /// The fields of `cdni_http_request_v1` that RFC 7937 leaves optional.
 const OPTIONAL_FIELDS: [&str; 12] = [
-    "s-ip", "s-hostname", "s-port", "cs-uri", "sc-entity-bytes", "cs(User-Agent)", "cs(Referer)", "cs(Range)",
-    "sc(Content-Type)", "s-ccid", "s-sid", "s-cached",
+    "s-ip",
+    "s-hostname",
+    "s-port",
+    "cs-uri",
+    "sc-entity-bytes",
+    "cs(User-Agent)",
+    "cs(Referer)",
+    "cs(Range)",
+    "sc(Content-Type)",
+    "s-ccid",
+    "s-sid",
+    "s-cached",
 ];
 
 impl Plan {
@@ -24,8 +34,12 @@ impl Plan {
 
     pub fn capabilities(&self, partner: &Partner, base_urls: &[String]) -> Value {
         let capability = |kind: &str, value: Value| json!({"capability-type": kind, "capability-value": without_empties(value), "footprints": []});
-        let record_types: Vec<String> = RecordType::standard_names().into_iter().chain(self.customs.iter().map(|custom| custom.name.clone())).collect();
-        let allows_headers = partner.allow.fields.0.iter().any(|name| name.contains("-hdr-") || name.contains('(')) || !partner.allow.headers.0.is_empty();
+        let record_types: Vec<String> = RecordType::standard_names()
+            .into_iter()
+            .chain(self.customs.iter().map(|custom| custom.name.clone()))
+            .collect();
+        let allows_headers = partner.allow.fields.0.iter().any(|name| name.contains("-hdr-") || name.contains('('))
+            || !partner.allow.headers.0.is_empty();
         let push = json!({
             "record-types": record_types,
             "container-formats": Container::NAMES.map(|(name, _)| name),
@@ -35,10 +49,17 @@ impl Plan {
             "allow-metadata-sidecar": true,
         });
         let hidden = |name: &&str| partner.rules.hides_surrogate && matches!(*name, "s-ip" | "s-hostname");
-        let is_offered = |name: &&str| !hidden(name) && Field::cdni(name).is_some_and(|field| is_allowed(&field, &partner.allow));
+        let is_offered =
+            |name: &&str| !hidden(name) && Field::cdni(name).is_some_and(|field| is_allowed(&field, &partner.allow));
         let fields: Vec<&str> = OPTIONAL_FIELDS.into_iter().filter(is_offered).collect();
-        let mut capabilities = vec![capability("FCI.Logging", json!({"record-type": CDNI, "fields": fields})), capability("FCI.LoggingPush", push)];
-        let transports: Vec<Value> = self.destinations[partner.destinations.clone()].iter().flat_map(|destination| pull_transports(destination, base_urls)).collect();
+        let mut capabilities = vec![
+            capability("FCI.Logging", json!({"record-type": CDNI, "fields": fields})),
+            capability("FCI.LoggingPush", push),
+        ];
+        let transports: Vec<Value> = self.destinations[partner.destinations.clone()]
+            .iter()
+            .flat_map(|destination| pull_transports(destination, base_urls))
+            .collect();
         if !transports.is_empty() {
             let hosts: Vec<String> = partner.hosts.iter().map(ToString::to_string).collect();
             capabilities.push(capability("FCI.LoggingSource", json!({"hosts": hosts, "transports": transports})));
@@ -50,7 +71,12 @@ impl Plan {
 fn pull_transports(destination: &Destination, base_urls: &[String]) -> Vec<Value> {
     let endpoints = match &destination.delivery {
         Delivery::Feed { .. } => {
-            let feed = |base: &String| ("FCI.LoggingPullTransportAtomFeed", json!({"feed-href": format!("{base}/feeds/{}", destination.partner)}));
+            let feed = |base: &String| {
+                (
+                    "FCI.LoggingPullTransportAtomFeed",
+                    json!({"feed-href": format!("{base}/feeds/{}", destination.partner)}),
+                )
+            };
             base_urls.iter().map(feed).collect()
         }
         Delivery::Push(push) => push.offer.iter().map(|offer| offer.advertised.clone()).collect(),

@@ -37,7 +37,12 @@ pub struct Destination {
 
 #[derive(Clone, Debug)]
 pub enum Delivery {
-    Feed { archive_size: u64, retention: Duration, clients: Vec<String>, client_ca: Option<PathBuf> },
+    Feed {
+        archive_size: u64,
+        retention: Duration,
+        clients: Vec<String>,
+        client_ca: Option<PathBuf>,
+    },
     Push(Box<Push>),
     /// The output of `convert`.
     Direct,
@@ -79,7 +84,10 @@ pub(super) struct Draft<'d> {
 /// record types' headers need the local config's word.
 pub(super) fn is_allowed(field: &Field, allow: &Allow) -> bool {
     let Field::Text(slot @ (Slot::Named(..) | Slot::Text(Text::ClientIp))) = field else { return true };
-    let lists = |name: &String| Field::any(name).is_ok_and(|listed| listed == *field) || slot.as_header().is_some_and(|(_, header)| name.eq_ignore_ascii_case(header));
+    let lists = |name: &String| {
+        Field::any(name).is_ok_and(|listed| listed == *field)
+            || slot.as_header().is_some_and(|(_, header)| name.eq_ignore_ascii_case(header))
+    };
     allow.fields.0.iter().chain(&allow.headers.0).any(lists)
 }
 
@@ -92,7 +100,8 @@ impl Compiler<'_> {
         let fields = node.get("fields");
         if !fields.is_absent() {
             if record_type.encoding != Encoding::Cdni {
-                return Err(fields.error(format!("only {CDNI} has a choice of `fields`; define one of your own in `record-types`")));
+                return Err(fields
+                    .error(format!("only {CDNI} has a choice of `fields`; define one of your own in `record-types`")));
             }
             record_type = fields.check(RecordType::cdni_with(&fields.texts()?))?;
         }
@@ -102,11 +111,19 @@ impl Compiler<'_> {
         Ok(record_type)
     }
 
-    fn compile_destination(&mut self, kind: &str, spec: &ContainerSpec, delivery: Delivery, draft: &Draft, context: &Context) -> Result<Destination, Error> {
+    fn compile_destination(
+        &mut self,
+        kind: &str,
+        spec: &ContainerSpec,
+        delivery: Delivery,
+        draft: &Draft,
+        context: &Context,
+    ) -> Result<Destination, Error> {
         let (node, partner) = (&draft.node, context.partner);
         let mut record_type = self.record_type(node, spec)?;
         let own = self.compile_rules(&node.get("transforms"), draft.secrets, context)?;
-        let rules = Rules { rules: [&context.own_rules, draft.shared_rules, &own].concat(), waived: context.waived.clone() };
+        let rules =
+            Rules { rules: [&context.own_rules, draft.shared_rules, &own].concat(), waived: context.waived.clone() };
         let mut packaging = Packaging::new(spec, &node.get("container-metadata"), &record_type, &context.node)?;
         packaging.key_digest = rules.rules.iter().map(|rule| rule.key_digest.as_str()).collect();
         packaging.envelope.claimed_origin = partner.claimed_origin.clone().or(packaging.envelope.claimed_origin);
@@ -128,17 +145,37 @@ impl Compiler<'_> {
             return Err(node.get("name").error("the name is not plain; use up to 200 letters, digits and signs"));
         }
         let is_allowed = |field: &Field| draft.trust == Trust::Local || is_allowed(field, &partner.allow);
-        let withheld: Vec<&str> = record_type.columns.iter().filter(|column| !is_allowed(&column.field)).map(|column| column.name.as_str()).collect();
+        let withheld: Vec<&str> = record_type
+            .columns
+            .iter()
+            .filter(|column| !is_allowed(&column.field))
+            .map(|column| column.name.as_str())
+            .collect();
         if !withheld.is_empty() {
             let (partner, fields) = (&partner.name, withheld.join(", "));
-            self.plan.warnings.push(format!("partner {partner:?}: {name} gets null for {fields}; list them in `allow.fields` to send them"));
+            self.plan.warnings.push(format!(
+                "partner {partner:?}: {name} gets null for {fields}; list them in `allow.fields` to send them"
+            ));
         }
         let uses_ccid = std::iter::once(&packaging.cut).chain(&packaging.members).any(|cut| cut.template.uses_ccid());
         let names_files_by_ccid = uses_ccid && !rules.names(&Slot::Text(Text::Ccid));
-        Ok(Destination { partner: partner.name.clone(), name, names_files_by_ccid, encoder: Encoder::new(record_type, &rules, is_allowed), packaging, delivery, scope: None })
+        Ok(Destination {
+            partner: partner.name.clone(),
+            name,
+            names_files_by_ccid,
+            encoder: Encoder::new(record_type, &rules, is_allowed),
+            packaging,
+            delivery,
+            scope: None,
+        })
     }
 
-    pub(super) fn compile_feed(&mut self, feed: &config::Feed, draft: &Draft, context: &Context) -> Result<Destination, Error> {
+    pub(super) fn compile_feed(
+        &mut self,
+        feed: &config::Feed,
+        draft: &Draft,
+        context: &Context,
+    ) -> Result<Destination, Error> {
         let spec = ContainerSpec::read(&draft.node.get("container-metadata"))?;
         let delivery = Delivery::Feed {
             archive_size: feed.archive_size.map_or(100, |size| size.get().into()),
@@ -149,19 +186,32 @@ impl Compiler<'_> {
         let mut destination = self.compile_destination("feed", &spec, delivery, draft, context)?;
         // A partner has one feed, at one URL, whatever its record type becomes.
         destination.name = feed.name.clone().unwrap_or_else(|| "feed".to_owned());
-        destination.packaging.is_compressed = feed.compression == Compression::Gzip || spec.container == Some(Container::Tar);
+        destination.packaging.is_compressed =
+            feed.compression == Compression::Gzip || spec.container == Some(Container::Tar);
         Ok(destination)
     }
 
-    pub(super) fn compile_push(&mut self, kind: TransportKind, endpoint: Endpoint, draft: &Draft, context: &Context) -> Result<Destination, Error> {
+    pub(super) fn compile_push(
+        &mut self,
+        kind: TransportKind,
+        endpoint: Endpoint,
+        draft: &Draft,
+        context: &Context,
+    ) -> Result<Destination, Error> {
         let node = &draft.node;
         let endpoint = match endpoint {
             Endpoint::Feed(_) => return Err(node.error("a feed is not pushed; give the partner a `feed`")),
-            Endpoint::Folder(_) if draft.trust == Trust::Partner => return Err(node.error("a partner's document may not name a local folder")),
+            Endpoint::Folder(_) if draft.trust == Trust::Partner => {
+                return Err(node.error("a partner's document may not name a local folder"));
+            }
             Endpoint::Folder(path) => Endpoint::Folder(self.loaded.folder.join(path).to_string_lossy().into_owned()),
             endpoint => endpoint,
         };
-        node.get("endpoint").check(check_endpoint(&endpoint, &context.access, (draft.trust == Trust::Partner).then_some(&context.partner.allow)))?;
+        node.get("endpoint").check(check_endpoint(
+            &endpoint,
+            &context.access,
+            (draft.trust == Trust::Partner).then_some(&context.partner.allow),
+        ))?;
         let mut spec = ContainerSpec::read(&node.get("container-metadata"))?;
         if kind == TransportKind::Kafka {
             node.get("record-type").required()?;
@@ -170,7 +220,8 @@ impl Compiler<'_> {
         let partner = context.partner;
         let (quota, blocks_when_full) = (partner.quota.map(|size| size.0), partner.on_full == OnFull::Block);
         let push = Push { endpoint, access: context.access.clone(), quota, blocks_when_full, offer: None };
-        let mut destination = self.compile_destination(kind.name(), &spec, Delivery::Push(Box::new(push)), draft, context)?;
+        let mut destination =
+            self.compile_destination(kind.name(), &spec, Delivery::Push(Box::new(push)), draft, context)?;
         if kind == TransportKind::Kafka {
             let packaging = &mut destination.packaging;
             if destination.encoder.record_type().encoding == Encoding::Cdni {
@@ -178,7 +229,8 @@ impl Compiler<'_> {
             }
             // A segment holds any record type, each record after its length.
             packaging.envelope.container = Container::Protobuf;
-            (packaging.is_streaming, packaging.cut.interval, packaging.cut.maximum_size) = (true, 60 * SECOND, 16_000_000);
+            (packaging.is_streaming, packaging.cut.interval, packaging.cut.maximum_size) =
+                (true, 60 * SECOND, 16_000_000);
         }
         Ok(destination)
     }
@@ -186,31 +238,62 @@ impl Compiler<'_> {
     /// A bucket or a folder of this CDN's, which the partner pulls from.
     pub(super) fn compile_offer(&mut self, draft: &Draft, context: &Context) -> Result<Destination, Error> {
         let node = &draft.node;
-        node.keys(&["transport-type", "record-type", "container-metadata", "include-headers", "account-id", "endpoint", "transforms", "name", "fields", "folder", "retention"])?;
+        node.keys(&[
+            "transport-type",
+            "record-type",
+            "container-metadata",
+            "include-headers",
+            "account-id",
+            "endpoint",
+            "transforms",
+            "name",
+            "fields",
+            "folder",
+            "retention",
+        ])?;
         let kind = TransportKind::read(&node.get("transport-type"))?;
         let (endpoint, advertised) = match Endpoint::read(kind, &node.get("endpoint"), draft.secrets)? {
-            Endpoint::Sftp { host, username, .. } if username.is_empty() || !username.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)) => {
-                return Err(node.get("endpoint").error(format!("`username` must be the partner's plain account name on {host}; add it")));
+            Endpoint::Sftp { host, username, .. }
+                if username.is_empty()
+                    || !username.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)) =>
+            {
+                return Err(node
+                    .get("endpoint")
+                    .error(format!("`username` must be the partner's plain account name on {host}; add it")));
             }
             Endpoint::Sftp { host, username, .. } => {
-                let folder = std::path::Path::new(&node.get("folder").text()?).join("logs").to_string_lossy().into_owned();
-                (Endpoint::Folder(folder), ("FCI.LoggingPullTransportSFTP", json!({"host": host, "username": username})))
+                let folder =
+                    std::path::Path::new(&node.get("folder").text()?).join("logs").to_string_lossy().into_owned();
+                (
+                    Endpoint::Folder(folder),
+                    ("FCI.LoggingPullTransportSFTP", json!({"host": host, "username": username})),
+                )
             }
             Endpoint::S3 { host, bucket, prefix, access_key_id, access_key_secret } => {
                 let mut shown = json!({"host": host, "bucket-name": bucket});
                 if !prefix.is_empty() {
                     shown["prefix"] = json!(prefix);
                 }
-                (Endpoint::S3 { host, bucket, prefix, access_key_id, access_key_secret }, ("FCI.LoggingPullTransportS3", shown))
+                (
+                    Endpoint::S3 { host, bucket, prefix, access_key_id, access_key_secret },
+                    ("FCI.LoggingPullTransportS3", shown),
+                )
             }
-            _ => return Err(node.get("transport-type").error("that cannot be offered; use FCI.LoggingPullTransportS3 or FCI.LoggingPullTransportSFTP")),
+            _ => {
+                return Err(node
+                    .get("transport-type")
+                    .error("that cannot be offered; use FCI.LoggingPullTransportS3 or FCI.LoggingPullTransportSFTP"));
+            }
         };
         let mut destination = self.compile_push(kind, endpoint, draft, context)?;
         if node.get("name").is_absent() {
             destination.name = format!("offer-{}", destination.name);
         }
         if let Delivery::Push(push) = &mut destination.delivery {
-            push.offer = Some(Offer { retention: node.get("retention").optional(Node::parse)?.unwrap_or(USUAL_RETENTION).0, advertised });
+            push.offer = Some(Offer {
+                retention: node.get("retention").optional(Node::parse)?.unwrap_or(USUAL_RETENTION).0,
+                advertised,
+            });
         }
         Ok(destination)
     }
@@ -224,7 +307,9 @@ pub(super) fn check_endpoint(endpoint: &Endpoint, access: &Access, allow: Option
             Endpoint::Feed(_) => access.check_url(server)?,
             _ => {
                 let authority = server.split_once("://").map_or(server, |(_, authority)| authority);
-                let url = url::Url::parse(&format!("https://{authority}")).ok().filter(|url| url.path() == "/" && url.username().is_empty());
+                let url = url::Url::parse(&format!("https://{authority}"))
+                    .ok()
+                    .filter(|url| url.path() == "/" && url.username().is_empty());
                 url.ok_or_else(|| format!("`{server}` is not a server; write it like host or host:port"))?
             }
         };
@@ -232,16 +317,24 @@ pub(super) fn check_endpoint(endpoint: &Endpoint, access: &Access, allow: Option
         let host = url.host_str().unwrap_or_default();
         let host = &host.as_bytes()[uri::host_of(host.as_bytes())];
         let is_listed = match &allow.endpoints {
-            Some(patterns) => patterns.0.iter().filter_map(|pattern| pattern.parse::<HostPattern>().ok()).any(|pattern| pattern.matches(Some(host))),
+            Some(patterns) => patterns
+                .0
+                .iter()
+                .filter_map(|pattern| pattern.parse::<HostPattern>().ok())
+                .any(|pattern| pattern.matches(Some(host))),
             // Cloud metadata services are at link-local addresses.
             None => match crate::address::parse(host) {
                 Some(IpAddr::V4(address)) => !address.is_link_local(),
-                Some(IpAddr::V6(address)) => !address.is_unicast_link_local() && address.segments()[..2] != [0xfd00, 0xec2],
+                Some(IpAddr::V6(address)) => {
+                    !address.is_unicast_link_local() && address.segments()[..2] != [0xfd00, 0xec2]
+                }
                 None => host != b"metadata.google.internal",
             },
         };
         if !is_listed {
-            return Err(format!("the local config does not allow the server `{server}`; list it in the partner's `allow.endpoints`"));
+            return Err(format!(
+                "the local config does not allow the server `{server}`; list it in the partner's `allow.endpoints`"
+            ));
         }
     }
     Ok(())
@@ -273,7 +366,9 @@ impl Plan {
         let mut shared_rules = Vec::new();
         if let Some((document, folder)) = &conversion.transforms {
             let (root, mut secrets) = (document.root(), Secrets::local(folder));
-            shared_rules = if root.get("secret-stores").is_absent() && root.get("generic-metadata-type").value() != "MI.LoggingMetadata" {
+            shared_rules = if root.get("secret-stores").is_absent()
+                && root.get("generic-metadata-type").value() != "MI.LoggingMetadata"
+            {
                 compiler.compile_rules(root.required()?, &secrets, &context)?
             } else {
                 let logging = crate::metadata::Logging::read(&root, secrets)?;
@@ -282,7 +377,8 @@ impl Plan {
             };
         }
         let output = Document::from_value("the command line", conversion.output);
-        let draft = Draft { node: output.root(), trust: Trust::Local, shared_rules: &shared_rules, secrets: &context.secrets };
+        let draft =
+            Draft { node: output.root(), trust: Trust::Local, shared_rules: &shared_rules, secrets: &context.secrets };
         let spec = ContainerSpec::read(&draft.node.get("container-metadata"))?;
         let destination = compiler.compile_destination("output", &spec, Delivery::Direct, &draft, &context)?;
         compiler.plan.destinations.push(destination);

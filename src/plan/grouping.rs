@@ -18,17 +18,28 @@ use crate::route::{ClientElement, Grouping, Method, Table};
 pub struct Databases(HashMap<PathBuf, Arc<Reader<Vec<u8>>>>);
 
 impl Compiler<'_> {
-    pub(super) fn compile_grouping(&mut self, settings: &GroupId, node: &Node, context: &Context) -> Result<Grouping, Error> {
+    pub(super) fn compile_grouping(
+        &mut self,
+        settings: &GroupId,
+        node: &Node,
+        context: &Context,
+    ) -> Result<Grouping, Error> {
         let method = match settings.by {
             GroupBy::Network if settings.database.is_some() || !settings.table.is_null() => {
                 return Err(node.error("`by` is missing; use table, country, region, city or asn"));
             }
             GroupBy::Network => match (settings.v4_prefix.unwrap_or(24), settings.v6_prefix.unwrap_or(48)) {
                 (v4 @ ..=32, v6 @ ..=128) => Method::Network { v4, v6 },
-                _ => return Err(node.error("a prefix is longer than its address; use at most 32 for IPv4 and 128 for IPv6")),
+                _ => {
+                    return Err(
+                        node.error("a prefix is longer than its address; use at most 32 for IPv4 and 128 for IPv6")
+                    );
+                }
             },
             GroupBy::Table => Method::Table(self.read_table(&node.get("table"))?),
-            GroupBy::Country => Method::Location { database: self.database(node, &["Country", "City", "Enterprise"])?, depth: 1 },
+            GroupBy::Country => {
+                Method::Location { database: self.database(node, &["Country", "City", "Enterprise"])?, depth: 1 }
+            }
             GroupBy::Region => Method::Location { database: self.database(node, &["City", "Enterprise"])?, depth: 2 },
             GroupBy::City => Method::Location { database: self.database(node, &["City", "Enterprise"])?, depth: 3 },
             GroupBy::Asn => Method::AutonomousSystem(self.database(node, &["ASN", "ISP"])?),
@@ -46,7 +57,8 @@ impl Compiler<'_> {
         let path = self.loaded.folder.join(node.text()?);
         if !self.databases.0.contains_key(&path) {
             let reader = Reader::from_source(node.check(self.environment.read(&path))?);
-            let reader = node.check(reader.map_err(|error| format!("{} is not a MaxMind database: {error}", path.display())))?;
+            let reader =
+                node.check(reader.map_err(|error| format!("{} is not a MaxMind database: {error}", path.display())))?;
             self.databases.0.insert(path.clone(), Arc::new(reader));
         }
         let database = Arc::clone(&self.databases.0[&path]);
@@ -74,7 +86,13 @@ impl Compiler<'_> {
             match network(key.trim_matches('"')) {
                 Ok(network) if !label.is_empty() => table.add(network, label),
                 Err(_) if count == 0 && !key.contains(|character: char| character.is_ascii_digit()) => {}
-                _ => return Err(node.error(format!("{}:{} is not a network and a label; write it like 192.0.2.0/24,paris", path.display(), index + 1))),
+                _ => {
+                    return Err(node.error(format!(
+                        "{}:{} is not a network and a label; write it like 192.0.2.0/24,paris",
+                        path.display(),
+                        index + 1
+                    )));
+                }
             }
         }
         Ok(table)

@@ -45,7 +45,9 @@ impl Compiler<'_> {
         let folder = glob::Pattern::escape(&self.loaded.folder.to_string_lossy());
         let pattern = |path: &String| {
             let pattern = if path.starts_with('/') { path.clone() } else { format!("{folder}/{path}") };
-            glob::Pattern::new(&pattern).map(|_| pattern).map_err(|error| format!("`{path}` is not a glob pattern: {}", error.msg))
+            glob::Pattern::new(&pattern)
+                .map(|_| pattern)
+                .map_err(|error| format!("`{path}` is not a glob pattern: {}", error.msg))
         };
         if input.paths.0.is_empty() {
             return Err(node.get("paths").error("`paths` is empty; name the log, as in [/var/log/nginx/access.log*]"));
@@ -53,33 +55,54 @@ impl Compiler<'_> {
         let start_at = match input.start_at.as_deref().map(str::to_ascii_lowercase).as_deref() {
             None | Some("beginning") => StartAt::Beginning,
             Some("end") => StartAt::End,
-            Some(time) => StartAt::Time(node.get("start-at").check(time.parse::<Instant>().map_err(|help| help + ", or use `beginning` or `end`"))?.0),
+            Some(time) => StartAt::Time(
+                node.get("start-at")
+                    .check(time.parse::<Instant>().map_err(|help| help + ", or use `beginning` or `end`"))?
+                    .0,
+            ),
         };
         if input.default_host.as_ref().is_some_and(|host| host.is_empty() || host.contains(['/', ' '])) {
-            return Err(node.get("default-host").error("`default-host` is not a host name; write it like cdn.example.com"));
+            return Err(node
+                .get("default-host")
+                .error("`default-host` is not a host name; write it like cdn.example.com"));
         }
         let scheme = input.default_scheme.as_deref().unwrap_or("http");
         let defaults = Defaults {
             host: input.default_host.clone(),
-            https: node.get("default-scheme").check(spelling::choose("scheme", scheme, &[("http", false), ("https", true)]))?,
+            https: node.get("default-scheme").check(spelling::choose(
+                "scheme",
+                scheme,
+                &[("http", false), ("https", true)],
+            ))?,
             zone: node.get("time-zone").check(self.environment.time_zone(input.time_zone.as_deref()))?,
             zone_is_chosen: input.time_zone.is_some(),
             body_size_as_total: input.body_size_as_total,
         };
         let mapping = |field: &String| {
             let at = node.get("fields").get(field);
-            let mapped = if at.value().is_object() { at.parse()? } else { Mapped { from: at.text()?, unit: None, format: None } };
+            let mapped = if at.value().is_object() {
+                at.parse()?
+            } else {
+                Mapped { from: at.text()?, unit: None, format: None }
+            };
             at.check(Mapping::new(field, &mapped.from, mapped.unit.map(|unit| unit as u64), mapped.format.as_deref()))
         };
         let map = input.fields.keys().map(mapping).collect::<Result<_, _>>()?;
-        let proxies = node.get("trusted-proxies").check(input.trusted_proxies.0.iter().map(|text| network(text)).collect())?;
+        let proxies =
+            node.get("trusted-proxies").check(input.trusted_proxies.0.iter().map(|text| network(text)).collect())?;
         let clients = Clients::new(proxies, self.plan.writes(Text::SessionId), &mut wanted);
-        let kind = node.get("format").optional(Node::named)?.unwrap_or(Kind::Auto);
+        let kind = node.get("format").check(input.format.as_deref().map_or(Ok(Kind::Auto), str::parse))?;
         Ok(Input {
             name: input.name.clone(),
             patterns: node.get("paths").check(input.paths.0.iter().map(pattern).collect())?,
             start_at,
-            format: Arc::new(node.get("log-format").check(Format::new(kind, input.log_format.as_deref(), map, defaults, wanted))?),
+            format: Arc::new(node.get("log-format").check(Format::new(
+                kind,
+                input.log_format.as_deref(),
+                map,
+                defaults,
+                wanted,
+            ))?),
             clients,
             has_default_host: input.default_host.is_some(),
             write_delay: input.write_delay.map_or(Duration::from_secs(5), |period| period.0),

@@ -46,7 +46,11 @@ pub struct Packaging {
 impl Cut {
     fn new(spec: &ContainerSpec, extension: &str, outer: Option<&Cut>) -> Result<Cut, String> {
         Ok(Cut {
-            interval: spec.interval.map(|interval| interval.nanos()).or(outer.map(|outer| outer.interval)).unwrap_or(USUAL_INTERVAL),
+            interval: spec
+                .interval
+                .map(|interval| interval.nanos())
+                .or(outer.map(|outer| outer.interval))
+                .unwrap_or(USUAL_INTERVAL),
             maximum_size: spec.maximum_size.map_or(USUAL_MAXIMUM_SIZE, |size| size.0),
             template: spec.template.clone().map_or_else(|| Template::usual(extension), Ok)?,
             has_sidecar: spec.has_sidecar,
@@ -56,12 +60,19 @@ impl Cut {
 
 impl Packaging {
     /// `at` is the `container-metadata` that `spec` was read from.
-    pub(super) fn new(spec: &ContainerSpec, at: &Node, record_type: &RecordType, node: &str) -> Result<Packaging, Error> {
+    pub(super) fn new(
+        spec: &ContainerSpec,
+        at: &Node,
+        record_type: &RecordType,
+        node: &str,
+    ) -> Result<Packaging, Error> {
         let encoding = record_type.encoding;
         let outer = spec.container.unwrap_or(Container::usual_for(encoding));
         let is_archive = outer == Container::Tar;
         if !is_archive && spec.archive.is_some() {
-            return Err(at.get("archive-metadata").error("only a tar_v1 container has `archive-metadata`; leave it out"));
+            return Err(at
+                .get("archive-metadata")
+                .error("only a tar_v1 container has `archive-metadata`; leave it out"));
         }
         let inner_spec = if is_archive { spec.archive.as_deref().cloned().unwrap_or_default() } else { spec.clone() };
         let inner = inner_spec.container.unwrap_or(Container::usual_for(encoding));
@@ -69,7 +80,9 @@ impl Packaging {
         inner_at.get("container-type").check(inner.check_holds(record_type))?;
         let suffix = if spec.is_compressed && !is_archive { ".gz" } else { "" };
         let cut = at.check(Cut::new(spec, &format!("{}{suffix}", outer.extension(encoding)), None))?;
-        let members = is_archive.then(|| inner_at.check(Cut::new(&inner_spec, inner.extension(encoding), Some(&cut)))).transpose()?;
+        let members = is_archive
+            .then(|| inner_at.check(Cut::new(&inner_spec, inner.extension(encoding), Some(&cut))))
+            .transpose()?;
         Ok(Packaging {
             envelope: Envelope {
                 container: inner,

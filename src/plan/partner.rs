@@ -17,6 +17,8 @@ use crate::record::Slot;
 use crate::route::{self, CcidRule, HostPattern, PathPattern, Rewrite, Scopes};
 use crate::transform::{Cipher, Operation, Rule};
 
+const ENCRYPT: &str = "encrypt";
+
 #[derive(Default)]
 pub struct Partner {
     pub name: String,
@@ -56,7 +58,11 @@ impl<'c> Compiler<'c> {
     pub(super) fn context(&mut self, partner: &'c config::Partner, node: &Node) -> Result<Context<'c>, Error> {
         let mut secrets = Secrets::local(&self.loaded.folder);
         secrets.add_stores(&node.get("secret-stores"))?;
-        let waived = |name: &Node| name.check(Field::any(&name.text()?))?.slot().ok_or_else(|| name.error("that field is not derived from another; leave it out"));
+        let waived = |name: &Node| {
+            name.check(Field::any(&name.text()?))?
+                .slot()
+                .ok_or_else(|| name.error("that field is not derived from another; leave it out"))
+        };
         let mut context = Context {
             partner,
             access: Access::read(&partner.connect, &node.get("connect"), &self.loaded.folder, &secrets)?,
@@ -83,11 +89,17 @@ impl<'c> Compiler<'c> {
         let context = self.context(partner, node)?;
         let hosts: Vec<HostPattern> = node.get("hosts").items().iter().map(Node::named).collect::<Result<_, _>>()?;
         if hosts.is_empty() {
-            return Err(node.get("hosts").error("`hosts` is empty, so the partner would get nothing; list its hosts, or \"*\""));
+            return Err(node
+                .get("hosts")
+                .error("`hosts` is empty, so the partner would get nothing; list its hosts, or \"*\""));
         }
         let mut rules = self.compile_routing(node, &context)?;
-        let (logging, is_logging_read) = self.supplied(&node.get("logging"), &context, |compiler, node, trust| compiler.compile_logging(node, trust, &context))?;
-        let (index, is_index_read) = self.supplied(&node.get("host-index"), &context, |compiler, node, trust| compiler.compile_index(node, trust, &hosts, &context))?;
+        let (logging, is_logging_read) = self.supplied(&node.get("logging"), &context, |compiler, node, trust| {
+            compiler.compile_logging(node, trust, &context)
+        })?;
+        let (index, is_index_read) = self.supplied(&node.get("host-index"), &context, |compiler, node, trust| {
+            compiler.compile_index(node, trust, &hosts, &context)
+        })?;
         let Asked { mut destinations, rules: asked_rules, sftp_public_keys } = logging.unwrap_or_default();
         if let Some((scopes, scoped)) = index {
             rules.scopes = Some(scopes);
@@ -105,15 +117,29 @@ impl<'c> Compiler<'c> {
             if partner.logging.is_null() && partner.host_index.is_null() {
                 return Err(node.error("the partner has no destination; add `feed: {}` or `logging`"));
             }
-            self.plan.warnings.push(format!("partner {:?}: its metadata has no transport, so it is sent nothing", partner.name));
+            self.plan
+                .warnings
+                .push(format!("partner {:?}: its metadata has no transport, so it is sent nothing", partner.name));
         }
-        if let Some(twice) = destinations.iter().enumerate().find(|(at, one)| destinations[..*at].iter().any(|other| other.name == one.name)) {
-            return Err(node.any(&["logging", "host-index", "offer"]).error(format!("two destinations are both `{}`; give each transport its own `name`", twice.1.name)));
+        if let Some(twice) = destinations
+            .iter()
+            .enumerate()
+            .find(|(at, one)| destinations[..*at].iter().any(|other| other.name == one.name))
+        {
+            return Err(node
+                .any(&["logging", "host-index", "offer"])
+                .error(format!("two destinations are both `{}`; give each transport its own `name`", twice.1.name)));
         }
         hosts.iter().for_each(|pattern| self.plan.hosts.add(pattern, self.plan.partners.len()));
         let first = self.plan.destinations.len();
         self.plan.destinations.extend(destinations);
-        let public_key = context.access.connect.sftp.identity.as_ref().and_then(|path| self.environment.read(&path.with_added_extension("pub")).ok());
+        let public_key = context
+            .access
+            .connect
+            .sftp
+            .identity
+            .as_ref()
+            .and_then(|path| self.environment.read(&path.with_added_extension("pub")).ok());
         self.plan.partners.push(Partner {
             name: partner.name.clone(),
             hosts,
@@ -140,13 +166,17 @@ impl<'c> Compiler<'c> {
         }
         self.refresh_within(context.partner.refresh.map_or(Duration::from_secs(300), |period| period.0));
         let owner = format!("partner {:?}", context.partner.name);
-        let compiled = self.with_document(&owner, node, &context.access, |compiler, node| compile(compiler, node, Trust::Partner))?;
+        let compiled = self
+            .with_document(&owner, node, &context.access, |compiler, node| compile(compiler, node, Trust::Partner))?;
         let is_read = compiled.is_some();
         Ok((compiled, is_read))
     }
 
     fn compile_logging(&mut self, node: &Node, trust: Trust, context: &Context) -> Result<Asked, Error> {
-        let logging = Logging::read(node, if trust == Trust::Local { context.secrets.clone() } else { context.secrets.for_partner() })?;
+        let logging = Logging::read(
+            node,
+            if trust == Trust::Local { context.secrets.clone() } else { context.secrets.for_partner() },
+        )?;
         let rules = self.compile_rules(&logging.transforms, &logging.secrets, context)?;
         let mut destinations = Vec::new();
         for transport in logging.transports {
@@ -156,7 +186,13 @@ impl<'c> Compiler<'c> {
         Ok(Asked { destinations, rules, sftp_public_keys: logging.sftp_public_keys })
     }
 
-    fn compile_index(&mut self, node: &Node, trust: Trust, hosts: &[HostPattern], context: &Context) -> Result<(Scopes, Vec<Destination>), Error> {
+    fn compile_index(
+        &mut self,
+        node: &Node,
+        trust: Trust,
+        hosts: &[HostPattern],
+        context: &Context,
+    ) -> Result<(Scopes, Vec<Destination>), Error> {
         let index = HostIndex::read(node, hosts)?;
         if let Some(host) = index.refused.first() {
             let (name, count) = (&context.partner.name, index.refused.len());
@@ -177,29 +213,44 @@ impl<'c> Compiler<'c> {
         let partner = context.partner;
         let path = |node: &Node| node.check(PathPattern::local(&node.text()?));
         let paths = |key: &str| node.get("paths").get(key).items().iter().map(path).collect::<Result<Vec<_>, _>>();
-        let ccid = |rule: &Node| {
-            Ok(CcidRule { host: rule.get("host").optional(Node::named)?, path: rule.get("path").optional(path)?, ccid: rule.get("ccid").text()? })
+        let ccid = |(index, rule): (usize, &config::Ccid)| {
+            let at = node.get("ccid").get(index);
+            let (host, path) = (rule.host.as_deref().map(str::parse), rule.path.as_deref().map(PathPattern::local));
+            Ok(CcidRule {
+                host: at.check(host.transpose())?,
+                path: at.check(path.transpose())?,
+                ccid: rule.ccid.clone(),
+            })
         };
-        let rewrite = |rule: &Node| {
-            let without_scheme = |key: &str| rule.get(key).text().map(|text| text.split_once("://").map_or(text.as_str(), |(_, rest)| rest).to_owned());
-            match rule.get("replace").optional(Node::named)? {
-                Some(substitution) => Ok(Rewrite::Replace(substitution)),
-                None => Ok(Rewrite::Prefix { from: without_scheme("from")?, to: without_scheme("to")? }),
-            }
+        let rewrite = |(index, rule): (usize, &config::Rewrite)| {
+            let without_scheme = |text: &str| text.split_once("://").map_or(text, |(_, rest)| rest).to_owned();
+            node.get("u-uri").get(index).check(match (&rule.from, &rule.to, &rule.replace) {
+                (Some(from), Some(to), None) => {
+                    Ok(Rewrite::Prefix { from: without_scheme(from), to: without_scheme(to) })
+                }
+                (None, None, Some(substitution)) => substitution.parse().map(Rewrite::Replace),
+                _ => Err("this is no rewrite; give it `from` and `to`, or else `replace`".to_owned()),
+            })
         };
-        let grouping = partner.c_groupid.as_ref().map(|settings| self.compile_grouping(settings, &node.get("c-groupid"), context));
+        let grouping =
+            partner.c_groupid.as_ref().map(|settings| self.compile_grouping(settings, &node.get("c-groupid"), context));
         Ok(route::Rules {
             include: paths("include")?,
             exclude: paths("exclude")?,
             scopes: None,
-            ccids: node.get("ccid").items().iter().map(ccid).collect::<Result<_, _>>()?,
+            ccids: partner.ccid.iter().enumerate().map(ccid).collect::<Result<_, _>>()?,
             grouping: grouping.transpose()?.unwrap_or_default(),
-            rewrites: node.get("u-uri").items().iter().map(rewrite).collect::<Result<_, _>>()?,
+            rewrites: partner.u_uri.iter().enumerate().map(rewrite).collect::<Result<_, _>>()?,
             hides_surrogate: partner.hide_surrogate,
         })
     }
 
-    pub(super) fn compile_rules(&mut self, list: &Node, secrets: &Secrets, context: &Context) -> Result<Vec<Rule>, Error> {
+    pub(super) fn compile_rules(
+        &mut self,
+        list: &Node,
+        secrets: &Secrets,
+        context: &Context,
+    ) -> Result<Vec<Rule>, Error> {
         let mut rules = Vec::new();
         for spec in metadata::read_transforms(list, secrets)? {
             let (mut operations, mut keys) = (Vec::new(), Sha256::new());
@@ -212,7 +263,7 @@ impl<'c> Compiler<'c> {
                         Operation::hash(function, &key).ok_or_else(|| at.error("the key cannot be used"))?
                     }
                     OperationSpec::Encrypt(algorithm, key, at) => {
-                        let key = at.check(self.key(&key, "encrypt", context))?;
+                        let key = at.check(self.key(&key, ENCRYPT, context))?;
                         keys.update(&key);
                         Operation::Encrypt(at.check(Cipher::new(algorithm, &key))?)
                     }
@@ -234,17 +285,38 @@ impl<'c> Compiler<'c> {
         if let Secret::Vault { cache_for, .. } = secret {
             self.refresh_within(*cache_for);
         }
-        self.environment.secret(secret, &context.access)
+        self.environment.secret(secret, &context.access).inspect(|key| self.note_fetched(key))
     }
 
     /// A key of this partner's own, from the fleet's key or else from this node's.
     fn generated_key(&self, context: &Context, purpose: &str) -> Result<Vec<u8>, String> {
         let root = match self.loaded.document.root().get("fleet-key") {
             fleet if fleet.is_absent() => self.environment.own_key()?,
-            fleet => self.environment.secret(&Secrets::local(&self.loaded.folder).read(&fleet).map_err(|error| error.message)?, &context.access)?,
+            fleet => self.environment.secret(
+                &Secrets::local(&self.loaded.folder).read(&fleet).map_err(|error| error.message)?,
+                &context.access,
+            )?,
         };
         Ok(derive_key(&root, &context.partner.name, purpose))
     }
+}
+
+/// The key of a partner's `MI.LoggingTransformEncrypt` that names none.
+pub fn generated_encryption_key(
+    loaded: &config::Loaded,
+    environment: &dyn super::Environment,
+    name: &str,
+) -> Result<Vec<u8>, Error> {
+    let (mut compiler, partners) = (Compiler::new(loaded, environment)?, loaded.document.root().get("partners"));
+    let (index, partner) = loaded
+        .config
+        .partners
+        .iter()
+        .enumerate()
+        .find(|(_, partner)| partner.name == name)
+        .ok_or_else(|| partners.error("no partner has that name"))?;
+    let context = compiler.context(partner, &partners.get(index))?;
+    partners.check(compiler.generated_key(&context, ENCRYPT))
 }
 
 /// HKDF-SHA-256 with no salt, and `<partner>/<purpose>` as its info.

@@ -19,6 +19,11 @@ impl Compiler<'_> {
         compile: impl Fn(&mut Self, &Node) -> Result<T, Error>,
     ) -> Result<Option<T>, Error> {
         let name = location.text()?;
+        let compile = |compiler: &mut Self, root: &Node| {
+            let compiled = compile(compiler, root)?;
+            compiler.note_fetched(root.value().to_string().as_bytes());
+            Ok(compiled)
+        };
         if !name.contains("://") {
             let bytes = location.check(self.environment.read(&self.loaded.folder.join(&name)))?;
             return compile(self, &Document::parse(&name, &bytes)?.root()).map(Some);
@@ -65,7 +70,9 @@ impl Compiler<'_> {
                 return Err(format!("the document has more than the limit of {MAX_LINKS} links"));
             }
             let bytes = self.environment.fetch(url.as_str(), access).ok_or("links cannot be followed offline")??;
-            Document::parse(url.as_str(), &bytes).map(|document| document.root().value().clone()).map_err(|error| error.message)
+            Document::parse(url.as_str(), &bytes)
+                .map(|document| document.root().value().clone())
+                .map_err(|error| error.message)
         })?;
         Ok(root)
     }

@@ -35,6 +35,11 @@ pub struct Pull {
 }
 
 impl Source {
+    /// The name under which the health of one of its pulls is kept.
+    pub fn way_key(&self, way: usize) -> String {
+        format!("{} {way}", self.name)
+    }
+
     /// Whether the source may report on this host. A record with no host claims nobody's traffic.
     pub fn speaks_for(&self, host: Option<&[u8]>) -> bool {
         host.is_none() || self.hosts.iter().any(|pattern| pattern.matches(host))
@@ -47,7 +52,9 @@ impl Compiler<'_> {
         secrets.add_stores(&node.get("secret-stores"))?;
         let access = Access::read(&source.connect, &node.get("connect"), &self.loaded.folder, &secrets)?;
         let origins = node.get("other-origins");
-        let other_origins = origins.check(source.other_origins.0.iter().map(|text| access.check_url(text).map(|url| url.origin())).collect())?;
+        let other_origins = origins.check(
+            source.other_origins.0.iter().map(|text| access.check_url(text).map(|url| url.origin())).collect(),
+        )?;
         let template = Pull {
             endpoint: Endpoint::Feed(Vec::new()),
             access,
@@ -60,7 +67,9 @@ impl Compiler<'_> {
             Some(location) => {
                 self.refresh_within(Duration::from_secs(300));
                 let owner = format!("source {:?}", source.name);
-                let read = |compiler: &mut Self, root: &Node| compiler.read_advertisement(root, location, &template, &secrets.for_partner());
+                let read = |compiler: &mut Self, root: &Node| {
+                    compiler.read_advertisement(root, location, &template, &secrets.for_partner())
+                };
                 self.with_document(&owner, &node.get("capabilities"), &template.access, read)?.unwrap_or_default()
             }
         };
@@ -70,7 +79,9 @@ impl Compiler<'_> {
         };
         if let Some(first) = self.plan.sources.iter_mut().find(|known| known.name == source.name) {
             if source.hosts.is_some() && first.hosts != hosts || source.relay && !first.relay {
-                return Err(node.error("entries with one name are one source; set its `hosts` and `relay` in the first"));
+                return Err(
+                    node.error("entries with one name are one source; set its `hosts` and `relay` in the first")
+                );
             }
             first.pulls.extend(pulls);
             return Ok(());
@@ -89,7 +100,13 @@ impl Compiler<'_> {
     }
 
     /// Reads an `FCI.LoggingPullTransport`. `allow` is given for one that someone else wrote.
-    fn read_pulls(&self, node: &Node, template: &Pull, secrets: &Secrets, allow: Option<&Allow>) -> Result<Vec<Pull>, Error> {
+    fn read_pulls(
+        &self,
+        node: &Node,
+        template: &Pull,
+        secrets: &Secrets,
+        allow: Option<&Allow>,
+    ) -> Result<Vec<Pull>, Error> {
         let kind = TransportKind::read(&node.any(&["transport-type", "type"]))?;
         let endpoint = Endpoint::read(kind, &node.get("endpoint"), secrets)?;
         node.get("endpoint").check(check_endpoint(&endpoint, &template.access, allow))?;
@@ -97,39 +114,59 @@ impl Compiler<'_> {
         pull.hints.description = Description {
             record_type: node.get("record-type").optional(Node::text)?,
             include_headers: node.get("include-headers").texts()?,
-            container_type: ContainerSpec::read(&node.get("container-metadata"))?.container.filter(|&container| container == Container::Protobuf),
+            container_type: ContainerSpec::read(&node.get("container-metadata"))?
+                .container
+                .filter(|&container| container == Container::Protobuf),
             ..Description::default()
         };
         node.get("record-type").check(pull.hints.description.resolve(&pull.hints.customs))?;
         let endpoints = match endpoint {
             Endpoint::Feed(urls) => urls.into_iter().map(|url| Endpoint::Feed(vec![url])).collect(),
-            Endpoint::Folder(_) if allow.is_some() => return Err(node.error("an advertisement may not name a local folder")),
-            Endpoint::Folder(path) => vec![Endpoint::Folder(self.loaded.folder.join(path).to_string_lossy().into_owned())],
+            Endpoint::Folder(_) if allow.is_some() => {
+                return Err(node.error("an advertisement may not name a local folder"));
+            }
+            Endpoint::Folder(path) => {
+                vec![Endpoint::Folder(self.loaded.folder.join(path).to_string_lossy().into_owned())]
+            }
             endpoint => vec![endpoint],
         };
         Ok(endpoints.into_iter().map(|endpoint| Pull { endpoint, ..pull.clone() }).collect())
     }
 
     /// The transports of one `FCI.LoggingSource` carry the same requests, so only the first is taken.
-    fn read_advertisement(&self, root: &Node, location: &str, template: &Pull, secrets: &Secrets) -> Result<Vec<Pull>, Error> {
+    fn read_advertisement(
+        &self,
+        root: &Node,
+        location: &str,
+        template: &Pull,
+        secrets: &Secrets,
+    ) -> Result<Vec<Pull>, Error> {
         let list = if root.get("capabilities").is_absent() { root.clone() } else { root.get("capabilities") };
         let own_origin = url::Url::parse(location).ok().map(|url| url.origin());
         let mut pulls = Vec::new();
-        for capability in list.items().iter().filter(|item| item.get("capability-type").value() == "FCI.LoggingSource") {
-            let Some(transport) = capability.get("capability-value").get("transports").items().into_iter().next() else { continue };
+        for capability in list.items().iter().filter(|item| item.get("capability-type").value() == "FCI.LoggingSource")
+        {
+            let Some(transport) = capability.get("capability-value").get("transports").items().into_iter().next()
+            else {
+                continue;
+            };
             let mut found = self.read_pulls(&transport, template, secrets, Some(&Allow::default()))?;
             // This collector's certificate goes only where the local config says.
             found.retain(|pull| match (&pull.endpoint, &own_origin) {
-                (Endpoint::Feed(urls), Some(own)) => {
-                    url::Url::parse(&urls[0]).is_ok_and(|url| url.origin() == *own || template.other_origins.contains(&url.origin()))
-                }
+                (Endpoint::Feed(urls), Some(own)) => url::Url::parse(&urls[0])
+                    .is_ok_and(|url| url.origin() == *own || template.other_origins.contains(&url.origin())),
                 _ => true,
             });
             if found.is_empty() {
-                return Err(transport.error("the feed is not on the advertisement's own origin; list its origin in `other-origins`"));
+                return Err(transport
+                    .error("the feed is not on the advertisement's own origin; list its origin in `other-origins`"));
             }
             pulls.extend(found);
         }
-        if pulls.is_empty() { Err(root.error("the advertisement has no FCI.LoggingSource with a transport")) } else { Ok(pulls) }
+        if pulls.is_empty() {
+            Err(root.error("the advertisement has no FCI.LoggingSource with a transport"))
+        } else {
+            Ok(pulls)
+        }
     }
 }

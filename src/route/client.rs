@@ -18,7 +18,10 @@ impl Clients {
     pub fn new(proxies: Vec<IpNet>, finds_sessions: bool, wanted: &mut Wanted) -> Clients {
         let forwarded_for = Slot::header(Side::Request, "x-forwarded-for");
         let session_header = finds_sessions.then(|| Slot::header(Side::Request, cmcd::SESSION_HEADER));
-        session_header.iter().chain(Some(&forwarded_for).filter(|_| !proxies.is_empty())).for_each(|slot| wanted.add(slot));
+        session_header
+            .iter()
+            .chain(Some(&forwarded_for).filter(|_| !proxies.is_empty()))
+            .for_each(|slot| wanted.add(slot));
         Clients { proxies, forwarded_for, session_header }
     }
 
@@ -30,7 +33,8 @@ impl Clients {
             self.find_client(record);
         }
         if let Some(header) = self.session_header.as_ref().filter(|_| record.span(Text::SessionId).is_none()) {
-            let in_header = record.slot_span(header).and_then(|header| Some(header.part(cmcd::session_in(record.bytes(header))?)));
+            let in_header =
+                record.slot_span(header).and_then(|header| Some(header.part(cmcd::session_in(record.bytes(header))?)));
             record.set_span(Text::SessionId, in_header);
             if in_header.is_none()
                 && let Some(session) = record.text(Text::Uri).and_then(|uri| cmcd::session_in_uri(uri, decoded))

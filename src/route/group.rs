@@ -38,10 +38,16 @@ impl Table {
 }
 
 pub enum Method {
-    Network { v4: u8, v6: u8 },
+    Network {
+        v4: u8,
+        v6: u8,
+    },
     Table(Table),
     /// The first `depth` of country, region and city.
-    Location { database: Arc<Reader<Vec<u8>>>, depth: usize },
+    Location {
+        database: Arc<Reader<Vec<u8>>>,
+        depth: usize,
+    },
     AutonomousSystem(Arc<Reader<Vec<u8>>>),
 }
 
@@ -52,7 +58,11 @@ impl Method {
             Method::Table(table) => out.extend_from_slice(table.find(client)?.as_bytes()),
             Method::Location { database, depth } => {
                 let found = database.lookup(client).ok()?;
-                let paths = [&path!["country", "iso_code"][..], &path!["subdivisions", 0, "iso_code"], &path!["city", "names", "en"]];
+                let paths = [
+                    &path!["country", "iso_code"][..],
+                    &path!["subdivisions", 0, "iso_code"],
+                    &path!["city", "names", "en"],
+                ];
                 for (index, path) in paths.iter().take(*depth).enumerate() {
                     let Ok(Some(name)) = found.decode_path::<&str>(path) else { break };
                     out.extend_from_slice(if index > 0 { b"/" } else { b"" });
@@ -60,7 +70,8 @@ impl Method {
                 }
             }
             Method::AutonomousSystem(database) => {
-                let number: u32 = database.lookup(client).ok()?.decode_path(&path!["autonomous_system_number"]).ok()??;
+                let number: u32 =
+                    database.lookup(client).ok()?.decode_path(&path!["autonomous_system_number"]).ok()??;
                 out.extend_from_slice(b"AS");
                 out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
             }
@@ -99,7 +110,8 @@ impl ClientElement {
         address::push(client, out);
         let mut sealed = [0; 12 + 45 + 16];
         let end = 12 + out.len() - start;
-        let nonce: [u8; 12] = nonces.clone().chain_update(&out[start..]).finalize().into_bytes()[..12].try_into().ok()?;
+        let nonce: [u8; 12] =
+            nonces.clone().chain_update(&out[start..]).finalize().into_bytes()[..12].try_into().ok()?;
         sealed[..12].copy_from_slice(&nonce);
         sealed[12..end].copy_from_slice(&out[start..]);
         let tag = cipher.encrypt_inout_detached(&nonce.into(), b"", (&mut sealed[12..end]).into()).ok()?;

@@ -17,12 +17,15 @@ impl std::str::FromStr for HostPattern {
     fn from_str(text: &str) -> Result<HostPattern, String> {
         let lower = text.trim().trim_end_matches('.').to_ascii_lowercase();
         let name = lower.strip_prefix("*.").unwrap_or(&lower);
-        let is_name = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
+        let is_name =
+            !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
         match lower.strip_prefix('*') {
             Some("") => Ok(HostPattern::Any),
             Some(suffix) if is_name => Ok(HostPattern::Below(suffix.to_owned())),
             None if is_name || (name.starts_with('[') && name.ends_with(']')) => Ok(HostPattern::Exact(lower)),
-            _ => Err(format!("`{text}` is not a host pattern; write a name with no scheme or port, `*.example.com` or `*`")),
+            _ => Err(format!(
+                "`{text}` is not a host pattern; write a name with no scheme or port, `*.example.com` or `*`"
+            )),
         }
     }
 }

@@ -40,7 +40,15 @@ pub struct Outlet {
 impl Outlet {
     pub fn new(stream: Stream, packaging: Packaging, is_new: bool) -> Outlet {
         let overhead = packaging.envelope.file_length(0) + LINK_ALLOWANCE;
-        Outlet { stream, packaging, overhead, unwritten: Vec::new(), usage: BTreeMap::new(), has_changed: is_new, has_new_packaging: is_new }
+        Outlet {
+            stream,
+            packaging,
+            overhead,
+            unwritten: Vec::new(),
+            usage: BTreeMap::new(),
+            has_changed: is_new,
+            has_new_packaging: is_new,
+        }
     }
 
     pub fn has_changes(&self) -> bool {
@@ -86,11 +94,17 @@ impl Outlet {
     fn room(&self, now: Nanos) -> (u64, u64) {
         let body = &self.stream.body;
         let Some(members) = &self.packaging.members else {
-            return (self.packaging.cut.maximum_size.saturating_sub(self.overhead + body.length), if body.parts.is_empty() { 0 } else { u64::MAX });
+            return (
+                self.packaging.cut.maximum_size.saturating_sub(self.overhead + body.length),
+                if body.parts.is_empty() { 0 } else { u64::MAX },
+            );
         };
         let wrapping = (body.parts.len() as u64 + 2) * (self.overhead + MEMBER_ALLOWANCE);
         let part = body.parts.last().filter(|part| part.opened / members.interval == now / members.interval);
-        (self.packaging.cut.maximum_size.saturating_sub(wrapping + body.length), part.map_or(0, |part| members.maximum_size.saturating_sub(self.overhead + part.length)))
+        (
+            self.packaging.cut.maximum_size.saturating_sub(wrapping + body.length),
+            part.map_or(0, |part| members.maximum_size.saturating_sub(self.overhead + part.length)),
+        )
     }
 
     /// Adds a batch's records. A file always takes one record, however large that is.
@@ -176,6 +190,7 @@ impl Outlet {
             name: name_of(&self.packaging, &self.packaging.cut, &whole, &id),
             id,
             extent: whole.extent,
+            gaps: body.gaps.clone(),
             sealed: now,
             size: body.length,
             recipe: Some(Box::new(Recipe { packaging: self.packaging.clone(), body, link })),
@@ -190,7 +205,9 @@ impl Outlet {
         if std::mem::take(&mut self.has_changed) {
             db.put_stream(&self.stream, std::mem::take(&mut self.has_new_packaging).then_some(&self.packaging))?;
         }
-        std::mem::take(&mut self.usage).into_iter().try_for_each(|(bucket, usage)| db.add_usage(self.stream.id, bucket, usage))
+        std::mem::take(&mut self.usage)
+            .into_iter()
+            .try_for_each(|(bucket, usage)| db.add_usage(self.stream.id, bucket, usage))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::io::{self, BufReader, BufWriter, Read, Write};
 
 use flate2::write::GzEncoder;
-use flate2::{Compression, CrcReader};
+use flate2::{Compression, CrcReader, CrcWriter};
 use sha2::{Digest, Sha256};
 
 use super::outlet::name_of;
@@ -35,9 +35,18 @@ pub fn seal_all(state: &State) -> Result<usize> {
 fn seal(state: &State, mut file: File) -> Result<()> {
     let (source, target) = (body_path(&state.folder, file.stream, file.sequence), file_path(&state.folder, &file));
     let mut recipe = file.recipe.take().ok_or_else(|| damaged(&source, "has no recipe in the ledger"))?;
-    recipe.link.previous = state.ledger.read(|db| db.file(file.stream, file.sequence - 1))?.map(|previous| previous.sha256).filter(|sha256| !sha256.is_empty());
+    recipe.link.previous = state
+        .ledger
+        .read(|db| db.file(file.stream, file.sequence - 1))?
+        .map(|previous| previous.sha256)
+        .filter(|sha256| !sha256.is_empty());
     let packaging = &recipe.packaging;
-    let mut description = Description { id: Some(file.id.clone()), extent: Some(file.extent), link: Some(recipe.link.clone()), ..packaging.envelope.description.clone() };
+    let mut description = Description {
+        id: Some(file.id.clone()),
+        extent: Some(file.extent),
+        link: Some(recipe.link.clone()),
+        ..packaging.envelope.description.clone()
+    };
     description.container_type = Some(packaging.container());
 
     let body: Box<dyn Read> = match std::fs::File::open(&source) {
@@ -48,7 +57,8 @@ fn seal(state: &State, mut file: File) -> Result<()> {
     let mut body = CrcReader::new(body.take(recipe.body.length));
     let temporary = target.with_extension("part");
     let out = disk::create(&temporary)?;
-    let written = write_file(&out, packaging, &description, &recipe.body, &mut body);
+    let mut checked = CrcWriter::new(&out);
+    let written = write_file(&mut checked, packaging, &description, &recipe.body, &mut body);
     if written.is_err() {
         disk::remove(&temporary)?;
     }
@@ -66,6 +76,7 @@ fn seal(state: &State, mut file: File) -> Result<()> {
         state: FileState::Sealed,
         sealed: system::now(),
         size: out.metadata().doing("measure", target.display())?.len(),
+        crc32: checked.crc().sum(),
         is_compressed: packaging.is_compressed,
         media_type: packaging.media_type.clone(),
         has_sidecar: packaging.cut.has_sidecar,
@@ -83,7 +94,8 @@ fn publish(state: &State, file: &mut File) -> Result<()> {
     let plan = state.plan();
     state.ledger.write(|db| {
         let (partner, name) = db.stream_name(file.stream)?;
-        let destination = plan.destinations.iter().find(|destination| destination.partner == partner && destination.name == name);
+        let destination =
+            plan.destinations.iter().find(|destination| destination.partner == partner && destination.name == name);
         let archive_size = match destination.map(|destination| &destination.delivery) {
             Some(Delivery::Feed { archive_size, .. }) => Some(*archive_size),
             // A feed that is out of the config may come back.
@@ -91,6 +103,13 @@ fn publish(state: &State, file: &mut File) -> Result<()> {
             Some(_) => None,
         };
         if let Some(archive_size) = archive_size {
+            // A feed has room for a sidecar, so a file that cannot describe itself always gets one.
+            let is_bare = file
+                .description
+                .as_ref()
+                .and_then(|description| description.container_type)
+                .is_some_and(|container| !container.describes_itself());
+            file.has_sidecar |= is_bare && destination.is_some();
             let (page, count) = db.last_page(file.stream)?;
             file.page = page + u64::from(page == 0 || count >= archive_size);
         }
@@ -99,19 +118,39 @@ fn publish(state: &State, file: &mut File) -> Result<()> {
 }
 
 /// Writes a whole file from its body. Returns its SHA-256 and its length, both before compression.
-pub fn write_file(out: impl Write, packaging: &Packaging, description: &Description, body: &Body, records: impl Read) -> io::Result<(String, u64)> {
-    fn wrap<W: Write>(out: W, packaging: &Packaging, description: &Description, body: &Body, records: impl Read) -> io::Result<Digesting<W>> {
+pub fn write_file(
+    out: impl Write,
+    packaging: &Packaging,
+    description: &Description,
+    body: &Body,
+    records: impl Read,
+) -> io::Result<(String, u64)> {
+    fn wrap<W: Write>(
+        out: W,
+        packaging: &Packaging,
+        description: &Description,
+        body: &Body,
+        records: impl Read,
+    ) -> io::Result<Digesting<W>> {
         let mut records = BufReader::with_capacity(BUFFER, records);
         if packaging.container() == Container::Tar {
-            return container::write_tar(out, description, &members(packaging, description, body), body.opened, records);
+            return container::write_tar(
+                out,
+                description,
+                &members(packaging, description, body),
+                body.opened,
+                records,
+            );
         }
-        let mut writer = Writer::begin(out, &Envelope { description: description.clone(), ..packaging.envelope.clone() })?;
+        let mut writer =
+            Writer::begin(out, &Envelope { description: description.clone(), ..packaging.envelope.clone() })?;
         io::copy(&mut records, &mut writer)?;
         writer.finish(None)
     }
     let mut out = BufWriter::with_capacity(BUFFER / 4, out);
     let summary = if packaging.is_compressed {
-        let written = wrap(GzEncoder::new(&mut out, Compression::new(GZIP_LEVEL)), packaging, description, body, records)?;
+        let written =
+            wrap(GzEncoder::new(&mut out, Compression::new(GZIP_LEVEL)), packaging, description, body, records)?;
         let summary = (written.sha256(), written.length());
         written.into_inner().finish()?;
         summary
@@ -129,8 +168,14 @@ fn members(packaging: &Packaging, archive: &Description, body: &Body) -> Vec<Mem
         // From the archive's id, so that sealing again gives the same bytes.
         let digest = Sha256::digest(format!("{}/{index}", archive.id.as_deref().unwrap_or_default()));
         let id = uuid::Builder::from_random_bytes(std::array::from_fn(|at| digest[at])).into_uuid().to_string();
-        let description = Description { id: Some(id.clone()), extent: Some(part.extent), ..packaging.envelope.description.clone() };
-        Member { name: name_of(packaging, cut, part, &id), envelope: Envelope { description, ..packaging.envelope.clone() }, body_length: part.length, has_sidecar: cut.has_sidecar }
+        let description =
+            Description { id: Some(id.clone()), extent: Some(part.extent), ..packaging.envelope.description.clone() };
+        Member {
+            name: name_of(packaging, cut, part, &id),
+            envelope: Envelope { description, ..packaging.envelope.clone() },
+            body_length: part.length,
+            has_sidecar: cut.has_sidecar,
+        }
     };
     body.parts.iter().enumerate().map(member).collect()
 }

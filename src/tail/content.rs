@@ -12,7 +12,8 @@ use crate::time::SECOND;
 
 const GZIP: &[u8] = &[0x1f, 0x8b];
 const ZSTD: &[u8] = &[0x28, 0xb5, 0x2f, 0xfd];
-const UNSUPPORTED: [(&str, &[u8]); 4] = [("xz", b"\xfd7zXZ"), ("bzip2", b"BZh9"), ("lz4", b"\x04\x22\x4d\x18"), ("zip", b"PK\x03\x04")];
+const UNSUPPORTED: [(&str, &[u8]); 4] =
+    [("xz", b"\xfd7zXZ"), ("bzip2", b"BZh9"), ("lz4", b"\x04\x22\x4d\x18"), ("zip", b"PK\x03\x04")];
 
 pub fn stamp_of(metadata: &Metadata) -> Stamp {
     let modified = (metadata.mtime().max(0) as u64).saturating_mul(SECOND).saturating_add(metadata.mtime_nsec() as u64);
@@ -77,7 +78,9 @@ impl Content {
     /// Whether a gzip file's trailer gives this length for its content.
     pub fn states_length(&self, length: u64) -> bool {
         let mut trailer = [0; 4];
-        let read = self.metadata().and_then(|metadata| self.file.read_exact_at(&mut trailer, metadata.len().saturating_sub(4)));
+        let read = self
+            .metadata()
+            .and_then(|metadata| self.file.read_exact_at(&mut trailer, metadata.len().saturating_sub(4)));
         self.head.starts_with(GZIP) && read.is_ok() && u32::from_le_bytes(trailer) == length as u32
     }
 
@@ -100,7 +103,9 @@ impl Content {
             let passed = (offset - unpacking.start).min(unpacking.held.len() as u64);
             unpacking.held.drain(..passed as usize);
             unpacking.start += passed;
-            let wanted = (offset - unpacking.start + buffer.len() as u64).saturating_sub(unpacking.held.len() as u64).min(1 << 20);
+            let wanted = (offset - unpacking.start + buffer.len() as u64)
+                .saturating_sub(unpacking.held.len() as u64)
+                .min(1 << 20);
             if wanted == 0 || unpacking.is_cut_short {
                 break;
             }

@@ -11,7 +11,7 @@ use super::piece::{Outcome, Piece, hash};
 use crate::access_log;
 use crate::error::Result;
 use crate::ledger::{Checkpoint, Db, Log, Note};
-use crate::time::{DAY_SECONDS, Nanos, SECOND};
+use crate::time::{DAY_SECONDS, Nanos, SECOND, widen};
 
 /// How much of the first request's line makes a log's key.
 const KEY_LENGTH: usize = 256;
@@ -34,8 +34,14 @@ pub enum Identity {
     /// It has no whole request yet.
     NotYet,
     /// `is_behind` is for a copy that ends before the log's cursor.
-    Known { log: i64, is_behind: bool },
-    New { key: u64, first: Checkpoint },
+    Known {
+        log: i64,
+        is_behind: bool,
+    },
+    New {
+        key: u64,
+        first: Checkpoint,
+    },
 }
 
 /// Every known log, with the changes that the next commit must write.
@@ -47,13 +53,10 @@ pub struct Logs {
     forgotten: Forgotten,
 }
 
-pub fn widen(known: Option<(Nanos, Nanos)>, more: Option<(Nanos, Nanos)>) -> Option<(Nanos, Nanos)> {
-    known.into_iter().chain(more).reduce(|(first, last), (earlier, later)| (first.min(earlier), last.max(later)))
-}
-
 impl Logs {
     pub fn load(db: &Db) -> Result<Logs> {
-        let mut logs = Logs { forgotten: db.note(Note::State, "forgotten-logs")?.unwrap_or_default(), ..Logs::default() };
+        let mut logs =
+            Logs { forgotten: db.note(Note::State, "forgotten-logs")?.unwrap_or_default(), ..Logs::default() };
         for log in db.logs()? {
             logs.by_key.entry(log.key).or_default().push(log.id);
             logs.by_id.insert(log.id, log);
@@ -114,12 +117,16 @@ impl Logs {
     }
 
     pub(super) fn forget_old(&mut self, now: Nanos) {
-        let mut gone: Vec<(Nanos, i64)> = self.all().filter(|log| log.is_gone && log.input.is_some()).map(|log| (log.last_seen, log.id)).collect();
+        let mut gone: Vec<(Nanos, i64)> =
+            self.all().filter(|log| log.is_gone && log.input.is_some()).map(|log| (log.last_seen, log.id)).collect();
         gone.sort_unstable();
         let excess = gone.len().saturating_sub(MAX_REMEMBERED);
-        for (_, &(_, id)) in gone.iter().enumerate().take_while(|&(at, &(seen, _))| at < excess || seen + REMEMBERED_FOR < now) {
+        for (_, &(_, id)) in
+            gone.iter().enumerate().take_while(|&(at, &(seen, _))| at < excess || seen + REMEMBERED_FOR < now)
+        {
             let Some(log) = self.by_id.remove(&id) else { continue };
-            self.forgotten = Forgotten { times: widen(self.forgotten.times, log.times), last_id: self.forgotten.last_id.max(id) };
+            self.forgotten =
+                Forgotten { times: widen(self.forgotten.times, log.times), last_id: self.forgotten.last_id.max(id) };
             self.by_key.entry(log.key).or_default().retain(|&other| other != id);
             if self.by_key[&log.key].is_empty() {
                 self.by_key.remove(&log.key);
@@ -129,10 +136,23 @@ impl Logs {
     }
 
     /// Which log a file holds. `cannot_be` rules out a log on grounds other than content.
-    pub fn identify(&self, content: &mut Content, is_final: bool, piece: &mut Piece, cannot_be: impl Fn(&Log) -> bool) -> io::Result<Identity> {
+    pub fn identify(
+        &self,
+        content: &mut Content,
+        is_final: bool,
+        piece: &mut Piece,
+        cannot_be: impl Fn(&Log) -> bool,
+    ) -> io::Result<Identity> {
         let Some((key, first)) = first_request(content, is_final, piece)? else { return Ok(Identity::NotYet) };
         let inode = super::content::stamp_of(&content.metadata()?).inode;
-        let mut candidates: Vec<&Log> = self.by_key.get(&key).into_iter().flatten().filter_map(|&id| self.get(id)).filter(|log| !cannot_be(log)).collect();
+        let mut candidates: Vec<&Log> = self
+            .by_key
+            .get(&key)
+            .into_iter()
+            .flatten()
+            .filter_map(|&id| self.get(id))
+            .filter(|log| !cannot_be(log))
+            .collect();
         candidates.sort_by_key(|log| std::cmp::Reverse((log.inode == inode, log.cursor.offset())));
         for log in candidates {
             if let Some(is_behind) = compare(log, content, piece)? {
@@ -143,9 +163,15 @@ impl Logs {
     }
 }
 
+/// Whether the content is this log's, or the start of it.
+pub fn holds(log: &Log, content: &mut Content) -> bool {
+    compare(log, content, &mut Piece::default()).is_ok_and(|found| found.is_some())
+}
+
 /// `None` if the content is not this log's; otherwise whether it ends before the cursor.
 fn compare(log: &Log, content: &mut Content, piece: &mut Piece) -> io::Result<Option<bool>> {
-    let mut checkpoints: Vec<Checkpoint> = log.ladder.iter().copied().chain(log.ahead.iter().map(|(_, ahead)| ahead.at)).chain([log.cursor.at]).collect();
+    let mut checkpoints: Vec<Checkpoint> =
+        log.ladder.iter().copied().chain(log.ahead.iter().map(|(_, ahead)| ahead.at)).chain([log.cursor.at]).collect();
     checkpoints.sort_unstable_by_key(|checkpoint| checkpoint.0);
     // A gzip file that begins as the log does and has just its length need not be unpacked to be sure.
     let is_whole_copy = log.cursor.offset() > 1 << 20 && content.states_length(log.cursor.offset());
@@ -155,7 +181,9 @@ fn compare(log: &Log, content: &mut Content, piece: &mut Piece) -> io::Result<Op
         }
         match piece.has(content, checkpoint)? {
             Some(true) => {}
-            None if checkpoints[..index].iter().any(|passed| passed.0 > 0) => return Ok(Some(checkpoint.0 <= log.cursor.offset())),
+            None if checkpoints[..index].iter().any(|passed| passed.0 > 0) => {
+                return Ok(Some(checkpoint.0 <= log.cursor.offset()));
+            }
             _ => return Ok(None),
         }
     }
@@ -186,7 +214,9 @@ fn first_request(content: &mut Content, is_final: bool, piece: &mut Piece) -> io
 pub fn extend_ladder(ladder: &mut Vec<Checkpoint>, piece: &Piece) {
     loop {
         let last = ladder.last().map_or(0, |rung| rung.0);
-        let Some(rung) = piece.line_end_from(if ladder.len() <= DENSE_RUNGS { last + 1 } else { last * 2 }) else { return };
+        let Some(rung) = piece.line_end_from(if ladder.len() <= DENSE_RUNGS { last + 1 } else { last * 2 }) else {
+            return;
+        };
         ladder.push(rung);
     }
 }

@@ -62,7 +62,11 @@ impl Piece {
     }
 
     fn checkpoint(&self, at: usize) -> Checkpoint {
-        if self.base == 0 && at == 0 { Checkpoint::default() } else { Checkpoint(self.base + at as u64, hash(&self.buffer[at.saturating_sub(WINDOW)..at])) }
+        if self.base == 0 && at == 0 {
+            Checkpoint::default()
+        } else {
+            Checkpoint(self.base + at as u64, hash(&self.buffer[at.saturating_sub(WINDOW)..at]))
+        }
     }
 
     pub fn end(&self) -> Checkpoint {
@@ -98,12 +102,19 @@ impl Piece {
 
     /// Reads on from `from`, and not beyond `limit`. A last line with no line feed is taken only
     /// from content that can never grow.
-    pub fn read(&mut self, content: &mut Content, from: Checkpoint, limit: Option<u64>, is_final: bool) -> io::Result<Outcome> {
+    pub fn read(
+        &mut self,
+        content: &mut Content,
+        from: Checkpoint,
+        limit: Option<u64>,
+        is_final: bool,
+    ) -> io::Result<Outcome> {
         self.long_line = None;
         let room = limit.map_or(u64::MAX, |limit| limit.saturating_sub(from.0));
         for wanted in [CHUNK, MAX_LINE + 1] {
             let wanted = room.min(wanted as u64) as usize;
-            let Some(found) = self.fill(content, from.0, wanted)?.filter(|found| self.checkpoint(found.start) == from) else {
+            let Some(found) = self.fill(content, from.0, wanted)?.filter(|found| self.checkpoint(found.start) == from)
+            else {
                 return Ok(Outcome::Changed);
             };
             let bytes = &self.buffer[found.clone()];

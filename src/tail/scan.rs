@@ -44,7 +44,17 @@ pub(super) struct Scanning {
 impl Scanning {
     pub fn new(inputs: usize) -> Scanning {
         let (problems, has_files, caught_up) = (vec![Vec::new(); inputs], vec![false; inputs], vec![None; inputs]);
-        Scanning { last: None, took: Duration::ZERO, is_hurried: false, began: 0, problems, has_files, caught_up, missing: HashMap::new(), drained: HashSet::new() }
+        Scanning {
+            last: None,
+            took: Duration::ZERO,
+            is_hurried: false,
+            began: 0,
+            problems,
+            has_files,
+            caught_up,
+            missing: HashMap::new(),
+            drained: HashSet::new(),
+        }
     }
 
     pub fn hurry(&mut self) {
@@ -62,8 +72,12 @@ pub fn matching_files(patterns: &[String]) -> (Vec<(PathBuf, Metadata)>, Vec<Str
         };
         match metadata {
             Ok(metadata) if metadata.is_file() => files.push((path, metadata)),
-            Ok(metadata) if !metadata.is_dir() => problems.push(format!("{} is not a regular file; have the server log to one", path.display())),
-            Err(error) if error.kind() != io::ErrorKind::NotFound => problems.push(format!("cannot read {}: {error}", path.display())),
+            Ok(metadata) if !metadata.is_dir() => {
+                problems.push(format!("{} is not a regular file; have the server log to one", path.display()))
+            }
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                problems.push(format!("cannot read {}: {error}", path.display()))
+            }
             _ => {}
         }
     }
@@ -73,7 +87,8 @@ pub fn matching_files(patterns: &[String]) -> (Vec<(PathBuf, Metadata)>, Vec<Str
 impl Tailer {
     pub fn scan_is_due(&self) -> bool {
         let Scanning { last, took, is_hurried, .. } = self.scanning;
-        let pause = if is_hurried { took * 4 } else { (took * 400).clamp(Duration::from_secs(1), Duration::from_secs(10)) };
+        let pause =
+            if is_hurried { took * 4 } else { (took * 400).clamp(Duration::from_secs(1), Duration::from_secs(10)) };
         last.is_none_or(|last| last.elapsed() >= pause)
     }
 
@@ -138,15 +153,27 @@ impl Tailer {
 
     /// Looks beside its old name for a log that was renamed out of the patterns while nothing watched it.
     fn find_renamed(&mut self) {
-        let unfinished = self.logs.all().filter(|log| !log.is_gone && !self.files.contains_key(&log.inode) && (!log.is_finished || log.cursor.offset() < log.length));
+        let unfinished = self.logs.all().filter(|log| {
+            !log.is_gone
+                && !self.files.contains_key(&log.inode)
+                && (!log.is_finished || log.cursor.offset() < log.length)
+        });
         let wanted: Vec<Log> = unfinished.cloned().collect();
         for log in wanted {
             let Some(input) = self.input_of(&log) else { continue };
-            let siblings = Path::new(&log.path).parent().and_then(|folder| fs::read_dir(folder).ok()).into_iter().flatten().flatten();
-            let renamed = siblings.filter_map(|entry| Some((entry.path(), entry.metadata().ok()?))).find(|(_, metadata)| stamp_of(metadata).inode == log.inode);
+            let siblings = Path::new(&log.path)
+                .parent()
+                .and_then(|folder| fs::read_dir(folder).ok())
+                .into_iter()
+                .flatten()
+                .flatten();
+            let renamed = siblings
+                .filter_map(|entry| Some((entry.path(), entry.metadata().ok()?)))
+                .find(|(_, metadata)| stamp_of(metadata).inode == log.inode);
             // The inode may since have gone to some other file, which is none of our business.
-            let holds_log = |path: &Path| super::Content::open(path).and_then(|mut content| Piece::default().has(&mut content, log.cursor.at));
-            if let Some((path, metadata)) = renamed.filter(|(path, metadata)| metadata.is_file() && log.cursor.offset() > 0 && matches!(holds_log(path), Ok(Some(true)))) {
+            let holds_log =
+                |path: &Path| super::Content::open(path).is_ok_and(|mut content| super::holds(&log, &mut content));
+            if let Some((path, metadata)) = renamed.filter(|(path, metadata)| metadata.is_file() && holds_log(path)) {
                 self.meet(path, &metadata, input, false);
                 self.files.get_mut(&log.inode).into_iter().for_each(|file| _ = file.content());
             }
@@ -158,13 +185,17 @@ impl Tailer {
     }
 
     fn identify_changed(&mut self, piece: &mut Piece) {
-        let changed = self.files.values().filter(|file| file.shown_at.is_none() && (file.is_matched || file.content.is_some()));
+        let changed =
+            self.files.values().filter(|file| file.shown_at.is_none() && (file.is_matched || file.content.is_some()));
         let mut changed: Vec<Stamp> = changed.map(|file| file.stamp).collect();
         changed.sort_by_key(|stamp| stamp.modified);
         for (rank, stamp) in changed.iter().enumerate() {
             let Some(file) = self.files.get_mut(&stamp.inode) else { continue };
             let is_fresh = system::now().abs_diff(stamp.modified) < SETTLING.as_nanos() as u64;
-            if self.is_patient && is_fresh && file.content().is_ok_and(|content| content.reset().is_ok() && content.is_compressed()) {
+            if self.is_patient
+                && is_fresh
+                && file.content().is_ok_and(|content| content.reset().is_ok() && content.is_compressed())
+            {
                 // Unpacking it again after each of the compressor's writes would be wasted.
                 (file.content, file.trouble) = (None, Some(Trouble::Unfinished));
                 continue;
@@ -184,36 +215,59 @@ impl Tailer {
     fn note_lengths(&mut self) {
         let mut newest: HashMap<usize, Nanos> = HashMap::new();
         for file in self.files.values().filter(|file| file.is_matched && !file.is_compressed) {
-            newest.entry(file.input).and_modify(|time| *time = file.stamp.modified.max(*time)).or_insert(file.stamp.modified);
+            newest
+                .entry(file.input)
+                .and_modify(|time| *time = file.stamp.modified.max(*time))
+                .or_insert(file.stamp.modified);
         }
         for file in self.files.values().filter(|file| !file.is_compressed && file.shown_at.is_some()) {
             let Some(log) = file.log.and_then(|id| self.logs.get(id)) else { continue };
             let has_moved = file.stamp.inode == log.inode && file.path.to_string_lossy() != log.first_path;
-            let is_only_a_copy = file.stamp.inode != log.inode && self.files.get(&log.inode).is_none_or(|original| original.log != file.log);
+            let is_only_a_copy = file.stamp.inode != log.inode
+                && self.files.get(&log.inode).is_none_or(|original| original.log != file.log);
             let is_succeeded = newest.get(&file.input).is_some_and(|&newest| newest > file.stamp.modified);
             let is_finished = has_moved || is_only_a_copy || is_succeeded;
             let is_original = file.stamp.inode == log.inode || is_only_a_copy;
             // Growth is believed only of a file that has been read from since it was last looked at.
-            let length = if file.shown_at == Some(log.cursor.offset()) && !file.is_behind { file.stamp.size.max(log.length) } else { log.length };
+            let length = if file.shown_at == Some(log.cursor.offset()) && !file.is_behind {
+                file.stamp.size.max(log.length)
+            } else {
+                log.length
+            };
             if length != log.length || (is_original && is_finished != log.is_finished) {
-                self.logs.change(log.id, |log| (log.length, log.is_finished) = (length, if is_original { is_finished } else { log.is_finished }));
+                self.logs.change(log.id, |log| {
+                    (log.length, log.is_finished) = (length, if is_original { is_finished } else { log.is_finished })
+                });
             }
         }
     }
 
     /// Closes the files that need no watching, and forgets those that no pattern matches any more.
     fn let_go(&mut self) {
-        let mut open: Vec<(usize, std::cmp::Reverse<Nanos>, Inode)> =
-            self.files.values().filter(|file| file.content.is_some()).map(|file| (file.input, std::cmp::Reverse(file.stamp.modified), file.stamp.inode)).collect();
+        let mut open: Vec<(usize, std::cmp::Reverse<Nanos>, Inode)> = self
+            .files
+            .values()
+            .filter(|file| file.content.is_some())
+            .map(|file| (file.input, std::cmp::Reverse(file.stamp.modified), file.stamp.inode))
+            .collect();
         open.sort_unstable();
-        let surplus: HashSet<Inode> = open.chunk_by(|a, b| a.0 == b.0).flat_map(|files| files.iter().skip(KEPT_OPEN)).map(|file| file.2).collect();
+        let surplus: HashSet<Inode> = open
+            .chunk_by(|a, b| a.0 == b.0)
+            .flat_map(|files| files.iter().skip(KEPT_OPEN))
+            .map(|file| file.2)
+            .collect();
         let (logs, drained) = (&self.logs, &mut self.scanning.drained);
         self.files.retain(|inode, file| {
             let log = file.log.and_then(|id| logs.get(id));
-            let has_last_line = log.is_some_and(|log| !file.is_compressed && !file.is_behind && file.stamp.size > log.cursor.offset());
+            let has_last_line =
+                log.is_some_and(|log| !file.is_compressed && !file.is_behind && file.stamp.size > log.cursor.offset());
             file.is_pending |= has_last_line && file.is_final(log);
             let grace = if file.is_deleted { DELETED_GRACE } else { Duration::from_nanos(ROTATED_GRACE) };
-            if !file.is_pending && (surplus.contains(inode) || (!file.is_matched && file.changed.elapsed() >= grace)) && file.content.take().is_some() && !file.is_matched {
+            if !file.is_pending
+                && (surplus.contains(inode) || (!file.is_matched && file.changed.elapsed() >= grace))
+                && file.content.take().is_some()
+                && !file.is_matched
+            {
                 drained.extend(file.log);
             }
             // A file that cannot be read on is tried again at each scan, matched or not.
@@ -225,16 +279,25 @@ impl Tailer {
     /// Finds the logs whose copies, if they have any, end before what was once seen of them.
     fn find_losses(&mut self) -> Vec<Loss> {
         let mut available: HashMap<i64, u64> = HashMap::new();
-        let mut unsettled: HashSet<usize> = (0..self.plan.inputs.len()).filter(|&input| !self.scanning.problems[input].is_empty()).collect();
+        let mut unsettled: HashSet<usize> =
+            (0..self.plan.inputs.len()).filter(|&input| !self.scanning.problems[input].is_empty()).collect();
         for file in self.files.values() {
             if file.log.is_none() && file.trouble.is_some() || file.shown_at.is_none() {
                 unsettled.insert(file.input);
             }
-            let length = if file.is_compressed && (file.is_pending || file.trouble.is_some()) { u64::MAX } else { file.stamp.size * u64::from(!file.is_compressed) };
-            file.log.into_iter().for_each(|log| _ = available.entry(log).and_modify(|known| *known = length.max(*known)).or_insert(length));
+            let length = if file.is_compressed && (file.is_pending || file.trouble.is_some()) {
+                u64::MAX
+            } else {
+                file.stamp.size * u64::from(!file.is_compressed)
+            };
+            file.log.into_iter().for_each(|log| {
+                _ = available.entry(log).and_modify(|known| *known = length.max(*known)).or_insert(length)
+            });
         }
-        let lacks = |log: &&Log| available.get(&log.id).is_none_or(|&length| length.max(log.cursor.offset()) < log.length);
-        let lacking: Vec<Log> = self.logs.all().filter(|log| !log.is_gone && log.input.is_some()).filter(lacks).cloned().collect();
+        let lacks =
+            |log: &&Log| available.get(&log.id).is_none_or(|&length| length.max(log.cursor.offset()) < log.length);
+        let lacking: Vec<Log> =
+            self.logs.all().filter(|log| !log.is_gone && log.input.is_some()).filter(lacks).cloned().collect();
         let earlier = std::mem::take(&mut self.scanning.missing);
         let mut losses = Vec::new();
         for log in lacking {
@@ -252,7 +315,11 @@ impl Tailer {
                 _ => Some(format!("went away with at least {unread} bytes unread")),
             };
             let since = log.times.map_or(log.last_seen.saturating_sub(SECOND), |(_, last)| last);
-            losses.extend(what.map(|what| Loss { input, since, message: format!("the log that was {} {what}", log.path) }));
+            losses.extend(what.map(|what| Loss {
+                input,
+                since,
+                message: format!("the log that was {} {what}", log.path),
+            }));
             let length = available.get(&log.id).copied().unwrap_or(0).max(log.cursor.offset());
             self.logs.change(log.id, |log| (log.is_gone, log.length, log.last_seen) = (is_gone, length, system::now()));
         }
@@ -267,13 +334,20 @@ impl Tailer {
 
     /// How each input stands, given that every piece so far has been passed to [`Tailer::advance`].
     pub fn progress(&mut self) -> Vec<Progress> {
-        let mut all: Vec<Progress> = self.scanning.problems.iter().map(|problems| Progress { problems: problems.clone(), ..Progress::default() }).collect();
+        let mut all: Vec<Progress> = self
+            .scanning
+            .problems
+            .iter()
+            .map(|problems| Progress { problems: problems.clone(), ..Progress::default() })
+            .collect();
         let mut is_behind = vec![self.scanning.last.is_none(); all.len()];
         for file in self.files.values() {
             is_behind[file.input] |= file.is_pending || file.trouble.is_some();
             match &file.trouble {
                 Some(Trouble::Failed(message)) => all[file.input].problems.push(message.clone()),
-                Some(Trouble::Unfinished) if file.is_compressed => all[file.input].waits.push(format!("{} is not all there yet", file.path.display())),
+                Some(Trouble::Unfinished) if file.is_compressed => {
+                    all[file.input].waits.push(format!("{} is not all there yet", file.path.display()))
+                }
                 _ => {}
             }
         }

@@ -24,7 +24,8 @@ impl Watch {
         self.folders.retain(|known| folders.contains(known.as_path()));
         for folder in folders {
             if let Some(inotify) = self.inotify.as_ref().filter(|_| !self.folders.contains(folder))
-                && inotify::add_watch(inotify, folder, WatchFlags::CREATE | WatchFlags::MOVE | WatchFlags::DELETE).is_ok()
+                && inotify::add_watch(inotify, folder, WatchFlags::CREATE | WatchFlags::MOVE | WatchFlags::DELETE)
+                    .is_ok()
             {
                 self.folders.insert(folder.to_owned());
             }
@@ -39,7 +40,10 @@ impl Watch {
         };
         if !longest.is_zero() {
             let timeout = rustix::event::Timespec::try_from(longest).ok();
-            _ = rustix::event::poll(&mut [rustix::event::PollFd::new(inotify, rustix::event::PollFlags::IN)], timeout.as_ref());
+            _ = rustix::event::poll(
+                &mut [rustix::event::PollFd::new(inotify, rustix::event::PollFlags::IN)],
+                timeout.as_ref(),
+            );
         }
         let mut buffer = [MaybeUninit::uninit(); 4096];
         let mut events = inotify::Reader::new(inotify, &mut buffer);

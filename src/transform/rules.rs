@@ -62,7 +62,9 @@ impl Rules {
         for rule in &self.rules {
             if rule.names(slot) {
                 operations.extend(rule.operations.iter().cloned());
-            } else if source.as_ref().is_some_and(|source| rule.names(source)) && !(is_concealed && rule.conceals_everything()) {
+            } else if source.as_ref().is_some_and(|source| rule.names(source))
+                && !(is_concealed && rule.conceals_everything())
+            {
                 operations.extend(rule.operations.iter().map(|operation| match operation {
                     &Operation::MaskIp { v4, v6, .. } => Operation::MaskIp { v4, v6, only_addresses: true },
                     other => other.clone(),

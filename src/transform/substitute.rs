@@ -11,7 +11,10 @@ pub fn regex(pattern: &str, ignore_case: bool) -> Result<Regex, String> {
     builder.unicode(false).dot_matches_new_line(true).case_insensitive(ignore_case).size_limit(1 << 20);
     builder.build().map_err(|error| {
         let error = error.to_string();
-        format!("`{pattern}` is not a usable regular expression: {}", error.lines().last().unwrap_or_default().trim_start_matches("error: "))
+        format!(
+            "`{pattern}` is not a usable regular expression: {}",
+            error.lines().last().unwrap_or_default().trim_start_matches("error: ")
+        )
     })
 }
 
@@ -36,7 +39,8 @@ impl std::str::FromStr for Substitution {
     fn from_str(text: &str) -> Result<Substitution, String> {
         let malformed = || format!("`{text}` is not of the form s/pattern/replacement/flags");
         let mut characters = text.strip_prefix('s').ok_or_else(malformed)?.chars();
-        let delimiter = characters.next().filter(|found| found.is_ascii_punctuation() && *found != '\\').ok_or_else(malformed)?;
+        let delimiter =
+            characters.next().filter(|found| found.is_ascii_punctuation() && *found != '\\').ok_or_else(malformed)?;
         let mut pattern = String::new();
         loop {
             match characters.next().ok_or_else(malformed)? {

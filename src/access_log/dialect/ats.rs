@@ -14,7 +14,8 @@ pub const EXTENDED: &str = r#"%<chi> - %<caun> [%<cqtn>] "%<cqtx>" %<pssc> %<psc
 pub const EXTENDED2: &str = r#"%<chi> - %<caun> [%<cqtn>] "%<cqtx>" %<pssc> %<pscl> %<sssc> %<sscl> %<cqcl> %<pqcl> %<cqhl> %<pshl> %<pqhl> %<sshl> %<tts> %<phr> %<cfsc> %<pfsc> %<crc>"#;
 
 pub fn compile(text: &str) -> Result<Vec<Piece>, String> {
-    let is_json = text.lines().any(|line| line.trim_start_matches([' ', '-']).starts_with("escape:") && line.contains("json"));
+    let is_json =
+        text.lines().any(|line| line.trim_start_matches([' ', '-']).starts_with("escape:") && line.contains("json"));
     let escape = if is_json { Escape::Json } else { Escape::None };
     let format = match text.split_once("format:").filter(|(before, _)| !before.contains("%<")) {
         Some((_, value)) if value.trim_start().starts_with(['"', '\'']) => words(value)?.swap_remove(0).0,
@@ -46,7 +47,9 @@ fn meaning(code: &str, argument: Option<&str>) -> Vec<Var> {
     let var = match (code, argument) {
         ("cqh" | "ecqh", Some(header)) => return Var::header(Side::Request, header),
         ("psh" | "epsh", Some(header)) => return Var::header(Side::Response, header),
-        ("msdms", Some("TS_MILESTONE_UA_BEGIN_WRITE-TS_MILESTONE_UA_BEGIN")) => Var::Millis(Number::FirstByteMs, MILLISECOND),
+        ("msdms", Some("TS_MILESTONE_UA_BEGIN_WRITE-TS_MILESTONE_UA_BEGIN")) => {
+            Var::Millis(Number::FirstByteMs, MILLISECOND)
+        }
         ("cqtq" | "cqts", _) => return time(TimeForm::Epoch(SECOND), Moment::Start),
         ("cqtn", _) => return time(TimeForm::Clf, Moment::Start),
         ("cqtd", _) => return time(TimeForm::Date, Moment::Start),

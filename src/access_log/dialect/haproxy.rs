@@ -6,9 +6,11 @@ use crate::access_log::var::{Escape, Moment, TimeForm, Var};
 use crate::record::{Number, Side, Text};
 use crate::time::{MILLISECOND, SECOND};
 
-pub const HTTPLOG: &str = "%ci:%cp [%tr] %ft %b/%s %TR/%Tw/%Tc/%Tr/%Ta %ST %B %CC %CS %tsc %ac/%fc/%bc/%sc/%rc %sq/%bq %hr %hs %{+Q}r";
+pub const HTTPLOG: &str =
+    "%ci:%cp [%tr] %ft %b/%s %TR/%Tw/%Tc/%Tr/%Ta %ST %B %CC %CS %tsc %ac/%fc/%bc/%sc/%rc %sq/%bq %hr %hs %{+Q}r";
 pub const CLF: &str = r#"%{+Q}o %{-Q}ci - - [%trg] %r %ST %B "" "" %cp %ms %ft %b %s %TR %Tw %Tc %Tr %Ta %tsc"#;
-const HTTPS_COLUMNS: &str = "%[fc_err]/%[ssl_fc_err,hex]/%[ssl_c_err]/%[ssl_c_ca_err]/%[ssl_fc_is_resumed] %[ssl_fc_sni]/%sslv/%sslc";
+const HTTPS_COLUMNS: &str =
+    "%[fc_err]/%[ssl_fc_err,hex]/%[ssl_c_err]/%[ssl_c_ca_err]/%[ssl_fc_is_resumed] %[ssl_fc_sni]/%sslv/%sslc";
 
 /// The headers that `capture` lines put in `%hr` and `%hs`, in order.
 #[derive(Default)]
@@ -20,13 +22,19 @@ struct Captures {
 impl Captures {
     fn parts(&self, side: Side) -> Vec<Var> {
         let headers = if side == Side::Request { &self.request } else { &self.response };
-        let part = |(index, header): (usize, &String)| Var::header(side, header).into_iter().map(move |var| Var::Part(index, Box::new(var)));
+        let part = |(index, header): (usize, &String)| {
+            Var::header(side, header).into_iter().map(move |var| Var::Part(index, Box::new(var)))
+        };
         headers.iter().enumerate().flat_map(part).collect()
     }
 
     fn one(&self, side: Side, index: &str) -> Vec<Var> {
         let headers = if side == Side::Request { &self.request } else { &self.response };
-        index.parse().ok().and_then(|index: usize| headers.get(index)).map_or(Vec::new(), |header| Var::header(side, header))
+        index
+            .parse()
+            .ok()
+            .and_then(|index: usize| headers.get(index))
+            .map_or(Vec::new(), |header| Var::header(side, header))
     }
 }
 
@@ -67,14 +75,19 @@ pub fn compile(text: &str) -> Result<Vec<Piece>, String> {
             }
             _ => {}
         }
-        let has = |flag: &str| !own.contains(&format!("-{flag}")) && format!("{global}{own}").contains(&format!("+{flag}"));
+        let has =
+            |flag: &str| !own.contains(&format!("-{flag}")) && format!("{global}{own}").contains(&format!("+{flag}"));
         let escape = if has("E") { Escape::HashBackslash } else { Escape::Hash };
         let mut variable = Variable::new(&format!("%{code}"), meaning(code, &captures), escape);
         if is_number(code) {
             variable.shape = Shape::Number;
         }
         if has("Q") && !matches!(variable.shape, Shape::Number | Shape::Time(_)) {
-            pieces.extend([Piece::Literal("\"".to_owned()), Piece::Variable(variable), Piece::Literal("\"".to_owned())]);
+            pieces.extend([
+                Piece::Literal("\"".to_owned()),
+                Piece::Variable(variable),
+                Piece::Literal("\"".to_owned()),
+            ]);
         } else if matches!(code, "hr" | "hs") {
             rest = rest.strip_prefix(' ').unwrap_or(rest);
             pieces.push(Piece::Variable(variable.shaped(Shape::Braces)));
@@ -91,11 +104,16 @@ fn unwrap_directives(text: &str) -> Result<(String, Captures), String> {
     let mut captures = Captures::default();
     let mut format = None;
     for line in text.replace("\\\r\n", "").replace("\\\n", "").lines() {
-        if !["log-format", "option", "capture", "http-request", "http-response"].iter().any(|word| line.trim().starts_with(word)) {
+        if !["log-format", "option", "capture", "http-request", "http-response"]
+            .iter()
+            .any(|word| line.trim().starts_with(word))
+        {
             continue;
         }
         let words: Vec<String> = words(line)?.into_iter().map(|(word, _)| word).collect();
-        let header = |sample: &str| sample.split_once('(').and_then(|(_, rest)| rest.split_once(')')).map_or("", |(name, _)| name).to_owned();
+        let header = |sample: &str| {
+            sample.split_once('(').and_then(|(_, rest)| rest.split_once(')')).map_or("", |(name, _)| name).to_owned()
+        };
         match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
             ["log-format", ref parts @ ..] => format = Some(parts.join(" ")),
             ["option", "httplog", "clf"] => format = Some(CLF.to_owned()),
@@ -108,7 +126,8 @@ fn unwrap_directives(text: &str) -> Result<(String, Captures), String> {
         }
     }
     let has_captures = !(captures.request.is_empty() && captures.response.is_empty());
-    let mut format = format.unwrap_or_else(|| if has_captures { HTTPLOG.to_owned() } else { bare(text).replace("\\ ", " ") });
+    let mut format =
+        format.unwrap_or_else(|| if has_captures { HTTPLOG.to_owned() } else { bare(text).replace("\\ ", " ") });
     for name in ["${HAPROXY_HTTP_LOG_FMT}", "$HAPROXY_HTTP_LOG_FMT"] {
         format = format.replace(name, HTTPLOG);
     }
@@ -167,8 +186,20 @@ fn sample(code: &str, captures: &Captures) -> Vec<Var> {
 /// Whether a line is one of HAProxy's own notices, or about a connection that carried no request.
 pub fn is_notice(line: &[u8]) -> bool {
     const STARTS: [&str; 14] = [
-        "Proxy ", "proxy ", "Server ", "Backup Server ", "backend ", "Health check ", "Agent check ", "Stopping ", "Pausing ",
-        "Connect from ", "[NOTICE]", "[WARNING]", "[ALERT]", "[INFO]",
+        "Proxy ",
+        "proxy ",
+        "Server ",
+        "Backup Server ",
+        "backend ",
+        "Health check ",
+        "Agent check ",
+        "Stopping ",
+        "Pausing ",
+        "Connect from ",
+        "[NOTICE]",
+        "[WARNING]",
+        "[ALERT]",
+        "[INFO]",
     ];
     // `192.0.2.1:5000 [24/Dec/2026:21:15:16.055] edge/1: SSL handshake failure`
     let mut words = line.split(|&byte| byte == b' ').skip(1);

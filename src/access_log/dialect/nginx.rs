@@ -7,8 +7,7 @@ use crate::record::{Number, Side, Text};
 use crate::time::SECOND;
 
 pub const COMMON: &str = r#"$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent"#;
-pub const COMBINED: &str =
-    r#"$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent "$http_referer" "$http_user_agent""#;
+pub const COMBINED: &str = r#"$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent "$http_referer" "$http_user_agent""#;
 
 pub fn compile(text: &str) -> Result<Vec<Piece>, String> {
     let (format, escape) = unwrap_directive(text)?;
@@ -61,7 +60,8 @@ fn unwrap_directive(text: &str) -> Result<(String, Escape), String> {
 }
 
 fn is_list(name: &str) -> bool {
-    name == "upstream_addr" || (name.starts_with("upstream_") && ["_time", "_length", "_sent"].iter().any(|end| name.ends_with(end)))
+    name == "upstream_addr"
+        || (name.starts_with("upstream_") && ["_time", "_length", "_sent"].iter().any(|end| name.ends_with(end)))
 }
 
 /// What a variable means. JSON logs often use these names as keys.
@@ -95,8 +95,12 @@ pub fn meaning(name: &str) -> Vec<Var> {
         "upstream_bytes_received" => Var::Sum(Number::UpstreamBytes),
         "upstream_response_time" => Var::Millis(Number::UpstreamMs, SECOND),
         "content_type" | "content_length" => return Var::header(Side::Request, &name.replace('_', "-")),
-        _ if let Some(header) = name.strip_prefix("http_") => return Var::header(Side::Request, &header.replace('_', "-")),
-        _ if let Some(header) = name.strip_prefix("sent_http_") => return Var::header(Side::Response, &header.replace('_', "-")),
+        _ if let Some(header) = name.strip_prefix("http_") => {
+            return Var::header(Side::Request, &header.replace('_', "-"));
+        }
+        _ if let Some(header) = name.strip_prefix("sent_http_") => {
+            return Var::header(Side::Response, &header.replace('_', "-"));
+        }
         _ => return Vec::new(),
     };
     vec![var]

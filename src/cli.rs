@@ -1,0 +1,154 @@
+//! The command line.
+
+mod check;
+mod convert;
+mod demo;
+mod files;
+mod init;
+mod operate;
+mod query;
+
+use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::config::Loaded;
+use crate::machine::{self, Reach};
+use crate::plan::Plan;
+use crate::{document, telemetry};
+
+/// Exchange CDN logs, with every request counted once.
+///
+/// Exit status: 0 for success, 1 for a problem with the data, 2 for a wrong call or config.
+#[derive(Parser)]
+#[command(name = "cdnilog", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run an edge and a collector on loopback, and print the report
+    Demo(demo::Options),
+    /// Print a config to start from, or make certificates for a first pairing
+    #[command(subcommand)]
+    Init(init::What),
+    /// Validate a config, and show how each input's first lines parse
+    Check(check::Options),
+    /// Run the daemon
+    Run(operate::Run),
+    /// Show the counts, lag and backlog of each input, destination and source
+    Status(query::Status),
+    /// Convert access logs or containers to any container
+    Convert(convert::Options),
+    /// Check containers against their specification and hash
+    Verify(files::Verify),
+    /// Print containers' records as JSON lines
+    Cat(files::Cat),
+    /// Print containers' records with their encrypted fields decrypted
+    Decrypt(files::Decrypt),
+    /// Print the billing figures of what was collected, or of what a partner was sent
+    Report(query::Report),
+    /// Say up to when each stream is complete, and name what is missing
+    Audit(query::Audit),
+    /// List the collected files that are kept, or print one with its established origin
+    Originals(query::Originals),
+    /// Send old logs to one partner, skipping what it already has
+    Backfill(operate::Backfill),
+    /// Give up a destination's backlog; its stream declares the gap
+    Abandon(operate::Abandon),
+    /// Print the FCI advertisement for a partner
+    Capabilities(query::Capabilities),
+}
+
+#[derive(Args)]
+struct ConfigFile {
+    /// The config file
+    #[arg(short, long, value_name = "FILE")]
+    config: PathBuf,
+}
+
+impl ConfigFile {
+    fn load(&self) -> Result<Loaded, document::Error> {
+        machine::load(&self.config)
+    }
+
+    /// The plan, for a command that needs no secret and no network.
+    fn describe(&self) -> Result<Plan, document::Error> {
+        machine::compile(&self.load()?, Reach::Describe)
+    }
+}
+
+/// An error in what was asked for, and not in the data.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct WrongCall(pub String);
+
+/// Whether the data was as it should be.
+type Outcome = anyhow::Result<bool>;
+
+fn print(text: &str) -> io::Result<()> {
+    io::stdout().lock().write_all(text.as_bytes())
+}
+
+fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
+    Ok(print(&(serde_json::to_string_pretty(value)? + "\n"))?)
+}
+
+/// Shows how long work is going, on a terminal only. With no length, it counts bytes.
+fn progress_bar(length: Option<u64>, template: &str) -> ProgressBar {
+    if !io::stderr().is_terminal() {
+        return ProgressBar::hidden();
+    }
+    let bar =
+        length.map_or_else(ProgressBar::no_length, ProgressBar::new).with_finish(indicatif::ProgressFinish::AndClear);
+    bar.with_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()))
+}
+
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    telemetry::start();
+    // A thread that panicked may have left work half done, and only a restart recovers from that.
+    let usual = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        usual(panic);
+        std::process::exit(101);
+    }));
+    let outcome = match command {
+        Command::Demo(options) => options.run(),
+        Command::Init(what) => what.run(),
+        Command::Check(options) => options.run(),
+        Command::Run(options) => options.run(),
+        Command::Status(options) => options.run(),
+        Command::Convert(options) => options.run(),
+        Command::Verify(options) => options.run(),
+        Command::Cat(options) => options.run(),
+        Command::Decrypt(options) => options.run(),
+        Command::Report(options) => options.run(),
+        Command::Audit(options) => options.run(),
+        Command::Originals(options) => options.run(),
+        Command::Backfill(options) => options.run(),
+        Command::Abandon(options) => options.run(),
+        Command::Capabilities(options) => options.run(),
+    };
+    match outcome {
+        Ok(is_fine) => ExitCode::from(u8::from(!is_fine)),
+        // The reader, such as `head`, has had enough.
+        Err(error)
+            if error
+                .chain()
+                .filter_map(|cause| cause.downcast_ref::<io::Error>())
+                .any(|cause| cause.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            tracing::error!("{error:#}");
+            ExitCode::from(if error.is::<WrongCall>() || error.is::<document::Error>() { 2 } else { 1 })
+        }
+    }
+}

@@ -1,0 +1,269 @@
+//! `check`: says what a config will do, and what would go wrong, before it runs.
+
+use std::fmt::Write as _;
+use std::io::{BufRead, BufReader, Read};
+use std::path::Path;
+use std::sync::Arc;
+
+use clap::Args;
+
+use super::{ConfigFile, Outcome, WrongCall, print};
+use crate::access_log::{Kind, Line, Parser};
+use crate::batch::Worker;
+use crate::codec::{Decoder, Encoder, RecordType, Workspace};
+use crate::machine::{self, Reach};
+use crate::metadata::Endpoint;
+use crate::net::Client;
+use crate::plan::{Delivery, Input, Plan};
+use crate::record::Text;
+use crate::serve::Gate;
+use crate::transform::Rules;
+use crate::{error, system, tail, transport};
+
+/// How many lines of each input are read, and how many of its requests are shown.
+const SAMPLED: usize = 200;
+const SHOWN: usize = 3;
+/// The fields that a full log gives for nearly every request.
+const FROM_THE_LOG: [&str; 13] = [
+    "time-taken",
+    "c-groupid",
+    "s-ip",
+    "s-port",
+    "cs-method",
+    "u-uri",
+    "protocol",
+    "sc-status",
+    "sc-total-bytes",
+    "sc-entity-bytes",
+    "cs(User-Agent)",
+    "sc(Content-Type)",
+    "s-cached",
+];
+
+#[derive(Args)]
+pub struct Options {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Also fetch partners' documents and secrets, and try each destination and source
+    #[arg(long)]
+    connect: bool,
+}
+
+/// What the first lines of one log showed.
+#[derive(Default)]
+struct Sample {
+    shown: Vec<String>,
+    requests: usize,
+    hostless: usize,
+    unrouted: usize,
+    unrouted_host: Option<String>,
+    rejections: Vec<String>,
+    filled: std::collections::HashSet<String>,
+    detected: Option<String>,
+}
+
+fn sample(plan: &Arc<Plan>, input: &Input, path: &Path) -> anyhow::Result<Sample> {
+    let mut file = BufReader::new(std::fs::File::open(path)?);
+    let head = file.fill_buf()?.to_vec();
+    let lines = BufReader::new(tail::decoder(&head, file)?.take(4 << 20)).split(b'\n').map_while(Result::ok);
+    let mut parser = Parser::new(Arc::new(input.format.with_usual_headers().map_err(WrongCall)?), Default::default());
+    let record_type = RecordType::cdni_with(&["all".to_owned()]).map_err(WrongCall)?;
+    let (mut decoder, encoder) = (Decoder::new(&record_type), Encoder::new(record_type, &Rules::default(), |_| true));
+    let (mut worker, mut workspace) =
+        (Worker::new(Arc::clone(plan), system::nonces()?), Workspace::new(system::nonces()?));
+    let (mut sample, mut owners) = (Sample::default(), Vec::new());
+    for (number, line) in (1..).zip(lines.take(SAMPLED)) {
+        match parser.parse(&line, &mut worker.record) {
+            Line::Skipped => continue,
+            Line::Rejected(reason) => {
+                sample.rejections.push(format!("{}:{number}: {reason}", path.display()));
+                continue;
+            }
+            Line::Request => sample.requests += 1,
+        }
+        worker.complete(input);
+        let record = &mut worker.record;
+        crate::route::Rules::default().apply(record, &mut Default::default());
+        let host = record.text(Text::Host);
+        plan.hosts.find(host, &mut owners);
+        sample.hostless += usize::from(host.is_none());
+        sample.unrouted += usize::from(owners.is_empty());
+        sample.unrouted_host = sample
+            .unrouted_host
+            .or(host.filter(|_| owners.is_empty()).map(|host| String::from_utf8_lossy(host).into_owned()));
+        let (mut encoded, mut json) = (Vec::new(), Vec::new());
+        encoder.encode(record, &mut workspace, &mut encoded);
+        decoder.decode(&encoded).map_err(WrongCall)?.push_json(|_, _| None, &mut json);
+        let mut fields: serde_json::Map<String, serde_json::Value> = serde_json::from_slice(&json)?;
+        fields.retain(|name, value| !value.is_null() && name != "cs-uri");
+        sample.filled.extend(fields.keys().cloned());
+        let partners: Vec<&str> = owners.iter().map(|&owner| plan.partners[owner].name.as_str()).collect();
+        let text: Vec<String> = fields.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let shown = format!(
+            "line {number}, for {}: {}",
+            if partners.is_empty() { "nobody".to_owned() } else { partners.join(" and ") },
+            text.join(" ")
+        );
+        sample.shown.extend((sample.shown.len() < SHOWN).then_some(shown));
+    }
+    sample.detected = parser.detected().map(str::to_owned);
+    Ok(sample)
+}
+
+/// Describes one input. Returns whether its log can be read.
+fn check_input(plan: &Arc<Plan>, input: &Input, out: &mut String) -> Outcome {
+    let name = format!("input {:?}", input.name);
+    let (mut files, problems) = tail::matching_files(&input.patterns);
+    problems.iter().for_each(|problem| tracing::error!("{name}: {problem}"));
+    files.sort_by_key(|(_, metadata)| std::cmp::Reverse((metadata.len() > 0, tail::stamp_of(metadata).modified)));
+    let Some((path, _)) = files.first() else {
+        tracing::warn!("{name}: no file matches {} yet", input.patterns.join(" or "));
+        return Ok(problems.is_empty());
+    };
+    if input.patterns.iter().all(|pattern| !pattern.contains(['*', '?', '['])) {
+        tracing::warn!(
+            "{name}: `paths` does not match rotated files, so lines can be lost while cdnilog is stopped; end it with `*`"
+        );
+    }
+    let sample = match sample(plan, input, path) {
+        Ok(sample) => sample,
+        Err(error) => {
+            tracing::error!("{name}: cannot read {}: {error}", path.display());
+            return Ok(false);
+        }
+    };
+    writeln!(
+        out,
+        "{name}: {} files; {} reads as {}",
+        files.len(),
+        path.display(),
+        sample.detected.as_deref().unwrap_or("no known format")
+    )?;
+    sample.shown.iter().try_for_each(|shown| writeln!(out, "  {shown}"))?;
+    let is_mismatch = sample.rejections.len() > sample.requests;
+    match sample.rejections.first() {
+        Some(first) if is_mismatch => {
+            tracing::error!("{name}: the format does not match {first}; paste the server's format line as `log-format`")
+        }
+        Some(first) => {
+            tracing::warn!("{name}: {} of its first lines are rejected, such as {first}", sample.rejections.len())
+        }
+        None => {}
+    }
+    if sample.requests > 0 {
+        warn_of_routing(plan, input, &sample, &name);
+        describe_gaps(input, &sample, &name, out)?;
+    }
+    Ok(problems.is_empty() && !is_mismatch)
+}
+
+fn warn_of_routing(plan: &Plan, input: &Input, sample: &Sample, name: &str) {
+    if sample.hostless * 2 > sample.requests {
+        tracing::warn!("{name}: its lines have no host; log the host, or set `default-host`");
+    } else if input.has_default_host && plan.partners.len() > 1 {
+        tracing::warn!(
+            "{name}: several partners share this log, and every line with no host goes to those of `default-host`; log the host"
+        );
+    }
+    if sample.unrouted > 0 {
+        let example =
+            sample.unrouted_host.as_ref().map(|host| format!(", such as those for {host:?}")).unwrap_or_default();
+        tracing::warn!(
+            "{name}: {} of its first {} requests match no partner's `hosts`{example}",
+            sample.unrouted,
+            sample.requests
+        );
+    }
+}
+
+fn describe_gaps(input: &Input, sample: &Sample, name: &str, out: &mut String) -> std::fmt::Result {
+    match ["sc-total-bytes", "sc-entity-bytes"].map(|field| sample.filled.contains(field)) {
+        [false, true] => tracing::warn!(
+            "{name}: the log has only the body's size, so sc-total-bytes is `-` and headers are not billed; log the whole size, or set `body-size-as-total`"
+        ),
+        [false, false] => tracing::warn!("{name}: the log has no size, so nothing can be billed"),
+        _ => {}
+    }
+    let unfilled: Vec<&str> = FROM_THE_LOG.into_iter().filter(|field| !sample.filled.contains(*field)).collect();
+    if unfilled.is_empty() {
+        return Ok(());
+    }
+    writeln!(out, "  these lines cannot fill: {}", unfilled.join(", "))?;
+    let kind = match (input.format.kind(), sample.detected.as_deref()) {
+        (Kind::Auto, Some("combined")) => Kind::Nginx,
+        (Kind::Auto, detected) => detected.and_then(|name| name.parse().ok()).unwrap_or_default(),
+        (kind, _) => kind,
+    };
+    kind.recommended().iter().try_for_each(|format| {
+        writeln!(
+            out,
+            "  in {}, this format fills the most; paste it as `log-format` too:\n    {}",
+            kind.name(),
+            format.replace('\n', "\n    ")
+        )
+    })
+}
+
+impl Options {
+    pub fn run(self) -> Outcome {
+        let plan =
+            Arc::new(machine::compile(&self.file.load()?, if self.connect { Reach::Online } else { Reach::Offline })?);
+        plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let wrong = |error: error::Error| WrongCall(error.message);
+        Gate::new(&plan).map_err(wrong)?;
+        let pushes = plan.destinations.iter().filter_map(|destination| {
+            if let Delivery::Push(push) = &destination.delivery { Some(&push.access) } else { None }
+        });
+        for access in pushes
+            .chain(plan.sources.iter().flat_map(|source| &source.pulls).map(|pull| &pull.access))
+            .filter(|access| access.connect.tls.is_some())
+        {
+            Client::new(&access.connect, true).map_err(wrong)?;
+        }
+        let mut is_fine = true;
+        for input in &plan.inputs {
+            let mut text = String::new();
+            is_fine &= check_input(&plan, input, &mut text)?;
+            print(&text)?;
+        }
+        let mut describe = |label: String, endpoint: &Endpoint, probe: &dyn Fn() -> error::Result<String>| {
+            print(&format!("{label} {}\n", endpoint.place()))?;
+            match self.connect.then(probe) {
+                Some(Ok(found)) => print(&format!("  {found}\n"))?,
+                Some(Err(error)) => {
+                    tracing::error!("{label} {}: {error}", endpoint.place());
+                    is_fine = false;
+                }
+                None => {}
+            }
+            std::io::Result::Ok(())
+        };
+        for destination in &plan.destinations {
+            let container =
+                if destination.packaging.is_streaming { "messages" } else { destination.packaging.container().name() };
+            let label = format!(
+                "partner {:?}: {} in {container} to",
+                destination.partner,
+                destination.encoder.record_type().name
+            );
+            match &destination.delivery {
+                Delivery::Push(push) => describe(label, &push.endpoint, &|| transport::sink(push, "check")?.probe())?,
+                _ => print(&format!(
+                    "{label} {}/feeds/{}\n",
+                    plan.base_urls().first().map_or("", String::as_str),
+                    destination.partner
+                ))?,
+            }
+        }
+        for (source, pull) in plan.sources.iter().flat_map(|source| source.pulls.iter().map(move |pull| (source, pull)))
+        {
+            describe(format!("source {:?}: from", source.name), &pull.endpoint, &|| {
+                transport::puller(pull, &source.name)?.probe()
+            })?;
+        }
+        if is_fine {
+            print(&format!("{} is valid\n", self.file.config.display()))?;
+        }
+        Ok(is_fine)
+    }
+}

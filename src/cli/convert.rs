@@ -1,0 +1,349 @@
+//! `convert`: access logs or containers in, one container out, through the daemon's own hot loop.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::Context;
+use clap::Args;
+use serde_json::{Map, Value, json};
+
+use super::files::{self, Reading};
+use super::{Outcome, WrongCall, progress_bar};
+use crate::access_log::{Kind, MAX_LINE, Parser};
+use crate::batch::{Audience, Batch, Counts, Worker};
+use crate::container::{self, Container, Description, Envelope, Extent, Hints, Writer};
+use crate::document::Document;
+use crate::ledger::{Body, Part};
+use crate::machine::{self, Machine, Reach};
+use crate::plan::{Conversion, Plan};
+use crate::quantity::grouped;
+use crate::{spool, system, tail};
+
+const CHUNK: usize = 256 << 10;
+/// How many rejected lines are shown one by one.
+const SHOWN: u64 = 10;
+
+#[derive(Args)]
+pub struct Options {
+    /// Access logs or containers, plain or compressed [default: standard input]
+    #[arg(value_name = "FILE", default_value = "-", hide_default_value = true)]
+    files: Vec<PathBuf>,
+    /// auto, nginx, apache, varnish, ats, squid, haproxy, caddy, w3c, cloudfront, cloudflare, json, a container or a record type
+    #[arg(long, value_name = "FORMAT", default_value = "auto")]
+    from: String,
+    /// The format line from the server's config
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    log_format: Option<String>,
+    /// What a variable, column or JSON key means, such as sc-total-bytes=response.size
+    #[arg(long, value_name = "FIELD=NAME")]
+    map: Vec<String>,
+    /// The host of lines that have none
+    #[arg(long, value_name = "HOST")]
+    default_host: Option<String>,
+    /// The zone of times that name none [default: the system's]
+    #[arg(long, value_name = "ZONE")]
+    time_zone: Option<String>,
+    /// Use the body's size as the total, where a log has only that
+    #[arg(long)]
+    body_size_as_total: bool,
+    /// cdni_v1, json_v1, linefeed_v1, carriage_return_v1, protobuf_v1 or tar_v1 [default: cdni_v1, or what suits the record type]
+    #[arg(long, value_name = "CONTAINER")]
+    to: Option<Container>,
+    /// The record type to write [default: what suits the container]
+    #[arg(long, value_name = "TYPE")]
+    record_type: Option<String>,
+    /// The RFC 7937 fields beyond the mandatory ones, or `all`
+    #[arg(long, value_name = "FIELD", value_delimiter = ',')]
+    fields: Vec<String>,
+    /// Headers to add, such as cs-hdr-Range
+    #[arg(long, value_name = "FIELD", value_delimiter = ',')]
+    include_headers: Vec<String>,
+    /// A YAML or JSON array of MI.LoggingTransforms
+    #[arg(long, value_name = "FILE")]
+    transforms: Option<PathBuf>,
+    /// A config, for its node, shortname and custom record types
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Where to write; a name that ends in .gz is compressed [default: standard output]
+    #[arg(short, long, value_name = "OUT")]
+    output: Option<PathBuf>,
+    /// Also write OUT.metadata.json
+    #[arg(long, requires = "output")]
+    sidecar: bool,
+}
+
+/// An object of the members that have a value.
+fn object<const N: usize>(members: [(&str, Value); N]) -> Value {
+    members
+        .into_iter()
+        .filter(|(_, value)| !value.is_null() && *value != json!([]))
+        .map(|(key, value)| (key.to_owned(), value))
+        .collect()
+}
+
+/// Takes batches to a body.
+struct Run<'r> {
+    plan: Arc<Plan>,
+    worker: Worker,
+    batch: Batch,
+    body: &'r mut dyn Write,
+    length: u64,
+    extent: Extent,
+    counts: Counts,
+    is_fine: bool,
+}
+
+impl Run<'_> {
+    fn drain(&mut self) -> io::Result<()> {
+        if let Some(output) = self.batch.outputs.first() {
+            output.records.iter().for_each(|&(_, billed)| self.extent.add(billed));
+            self.length += output.data.len() as u64;
+            self.body.write_all(&output.data)?;
+        }
+        self.counts.add(self.batch.counts);
+        self.batch.clear();
+        Ok(())
+    }
+
+    fn read_container(&mut self, path: &Path, file: File, hints: &Hints) -> anyhow::Result<()> {
+        let mut bad_values = 0;
+        let is_fine = files::read_verified(path, file, hints, &mut |row| {
+            bad_values += row.to_record(&mut self.worker.record).values;
+            self.worker.route(Audience::ALL, &mut self.batch);
+            if self.batch.counts.lines >= 1000 { self.drain() } else { Ok(()) }
+        })?;
+        if bad_values > 0 {
+            tracing::warn!("{}: {bad_values} values could not be read, and are null", path.display());
+        }
+        self.is_fine &= is_fine;
+        Ok(self.drain()?)
+    }
+
+    fn read_log(&mut self, path: &Path, input: impl Read) -> anyhow::Result<()> {
+        let plan = Arc::clone(&self.plan);
+        let mut parser = Parser::new(Arc::clone(&plan.inputs[0].format), Default::default());
+        let (mut input, mut text, first_line) = (BufReader::with_capacity(CHUNK, input), Vec::new(), self.counts.lines);
+        loop {
+            text.clear();
+            let read = take_lines(&mut input, &mut text);
+            if read.is_err() {
+                text.truncate(memchr::memrchr(b'\n', &text).map_or(0, |at| at + 1));
+            }
+            self.worker.lines(&plan.inputs[0], &mut parser, &text, Audience::ALL, &mut self.batch);
+            for rejection in self.batch.rejections.iter().take(SHOWN.saturating_sub(self.counts.rejected) as usize) {
+                tracing::error!(
+                    "{}:{}: {}",
+                    path.display(),
+                    self.counts.lines - first_line + rejection.index + 1,
+                    rejection.reason
+                );
+            }
+            self.drain()?;
+            if let Err(error) = &read {
+                tracing::error!("cannot read all of {}: {error}", path.display());
+                self.is_fine = false;
+            }
+            if read.is_err() || text.is_empty() {
+                return Ok(());
+            }
+        }
+    }
+}
+
+/// Takes about a chunk of whole lines. Of an over-long line it keeps just enough for the line to be rejected.
+fn take_lines(input: &mut impl BufRead, text: &mut Vec<u8>) -> io::Result<()> {
+    while let zeros @ 1.. = input.fill_buf()?.iter().take_while(|&&byte| byte == 0).count() {
+        input.consume(zeros);
+    }
+    let available = input.fill_buf()?;
+    // A hole of NUL bytes ends a line, and the next call passes over it.
+    let hole = memchr::memmem::find(available, &[0; 8]);
+    let length = hole.or_else(|| memchr::memrchr(b'\n', available).map(|at| at + 1)).unwrap_or(0);
+    text.extend_from_slice(&available[..length]);
+    input.consume(length);
+    if length == 0 && input.take(MAX_LINE as u64 + 1).read_until(b'\n', text)? > MAX_LINE && !text.ends_with(b"\n") {
+        input.skip_until(b'\n')?;
+    }
+    Ok(())
+}
+
+impl Options {
+    fn plan(&self, kind: Option<Kind>) -> anyhow::Result<Plan> {
+        let pair = |pair: &String| {
+            pair.split_once('=')
+                .map(|(field, name)| (field.to_owned(), json!(name)))
+                .ok_or_else(|| WrongCall(format!("--map {pair} is not FIELD=NAME")))
+        };
+        let map: Map<String, Value> = self.map.iter().map(pair).collect::<Result<_, _>>()?;
+        let config =
+            self.config.as_deref().map(machine::load).transpose()?.map(|loaded| loaded.config).unwrap_or_default();
+        let is_compressed =
+            self.output.as_ref().is_some_and(|path| path.extension().is_some_and(|extension| extension == "gz"));
+        let read = |path: &PathBuf| {
+            Document::parse(&path.display().to_string(), &machine::read_document(path)?)
+                .map(|document| (document, machine::folder_of(path)))
+        };
+        let conversion = Conversion {
+            input: object([
+                ("name", json!("convert")),
+                ("paths", json!("-")),
+                ("format", json!(kind.map(Kind::name))),
+                ("log-format", json!(self.log_format)),
+                ("fields", json!(map)),
+                ("default-host", json!(self.default_host)),
+                ("time-zone", json!(self.time_zone)),
+                ("body-size-as-total", json!(self.body_size_as_total)),
+            ]),
+            output: object([
+                ("record-type", json!(self.record_type)),
+                ("fields", json!(self.fields)),
+                ("include-headers", json!(self.include_headers)),
+                (
+                    "container-metadata",
+                    object([
+                        ("container-type", json!(self.to)),
+                        ("compression", json!(is_compressed.then_some("gzip"))),
+                    ]),
+                ),
+            ]),
+            settings: object([
+                ("node", json!(config.node)),
+                ("shortname", json!(config.shortname)),
+                ("record-types", json!(config.record_types)),
+            ]),
+            transforms: self.transforms.as_ref().map(read).transpose()?,
+        };
+        Ok(Plan::for_conversion(conversion, &Machine { state_dir: PathBuf::new(), reach: Reach::Stateless })?)
+    }
+
+    /// The format of access logs, or else what is known of containers.
+    fn source(&self) -> anyhow::Result<(Option<Kind>, Hints)> {
+        let mut hints = Reading { config: self.config.clone(), ..Reading::default() }.hints()?;
+        let kind = self.from.parse::<Kind>();
+        if let Ok(container) = self.from.parse() {
+            hints.description.container_type = Some(container);
+        } else if crate::codec::RecordType::named(&self.from, &hints.customs).is_ok() {
+            hints.description.record_type = Some(self.from.clone());
+        } else {
+            return Ok((Some(kind.map_err(WrongCall)?), hints));
+        }
+        Ok((None, hints))
+    }
+
+    fn read_all(&self, kind: Option<Kind>, hints: &Hints, run: &mut Run) -> anyhow::Result<()> {
+        let length: Option<u64> = self
+            .files
+            .iter()
+            .map(|path| path.metadata().ok().filter(|metadata| metadata.is_file()).map(|metadata| metadata.len()))
+            .sum();
+        let bar = progress_bar(
+            length,
+            if length.is_some() {
+                "{wide_bar} {decimal_bytes} of {decimal_total_bytes}"
+            } else {
+                "{spinner} {decimal_bytes}"
+            },
+        );
+        for path in &self.files {
+            let (mut file, mut stored) = (files::open(path)?, Vec::new());
+            Read::by_ref(&mut file)
+                .take(16 << 10)
+                .read_to_end(&mut stored)
+                .with_context(|| format!("cannot read {}", path.display()))?;
+            let mut head = Vec::new();
+            // The compressed start is cut short, and what it gives before that is enough to look at.
+            _ = tail::decoder(&stored, &stored[..]).and_then(|decoder| decoder.take(4096).read_to_end(&mut head));
+            let may_be_container = kind == Some(Kind::Auto) && self.log_format.is_none() && self.map.is_empty();
+            if kind.is_none()
+                || may_be_container && (container::is_container(&head) || files::sidecar_of(path).exists())
+            {
+                run.read_container(path, files::rewindable(file, &stored)?, hints)?;
+            } else {
+                let input = tail::decoder(&stored, bar.wrap_read(stored.chain(file)))
+                    .with_context(|| format!("cannot read {}", path.display()))?;
+                run.read_log(path, input)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn create_output(&self) -> anyhow::Result<Box<dyn Write>> {
+        let Some(path) = self.output.as_ref().filter(|&path| path != Path::new("-")) else {
+            return Ok(Box::new(BufWriter::with_capacity(CHUNK, io::stdout().lock())));
+        };
+        let identity = |path: &PathBuf| path.metadata().ok().map(|metadata| tail::stamp_of(&metadata).inode);
+        if identity(path).is_some() && self.files.iter().any(|input| identity(input) == identity(path)) {
+            return Err(WrongCall(format!("{} is both read and written; choose another output", path.display())).into());
+        }
+        Ok(Box::new(
+            File::create(path).map_err(|error| WrongCall(format!("cannot create {}: {error}", path.display())))?,
+        ))
+    }
+
+    pub fn run(self) -> Outcome {
+        let (kind, hints) = self.source()?;
+        let plan = Arc::new(self.plan(kind)?);
+        self.files.iter().filter(|path| !path.exists()).try_for_each(|path| files::open(path).map(drop))?;
+        let packaging = &plan.destinations[0].packaging;
+        let mut description = Description {
+            id: Some(system::new_id()?),
+            container_type: Some(packaging.container()),
+            ..packaging.envelope.description.clone()
+        };
+        let fill = |body: &mut dyn Write| {
+            let worker = Worker::new(Arc::clone(&plan), system::nonces()?);
+            let mut run = Run {
+                plan: Arc::clone(&plan),
+                worker,
+                batch: Batch::default(),
+                body,
+                length: 0,
+                extent: Extent::default(),
+                counts: Counts::default(),
+                is_fine: true,
+            };
+            self.read_all(kind, &hints, &mut run)?;
+            anyhow::Ok((
+                Part { opened: system::now(), length: run.length, extent: run.extent, ..Part::default() },
+                run.counts,
+                run.is_fine,
+            ))
+        };
+        let mut out = self.create_output()?;
+        let (part, counts, is_fine, sha256) = if packaging.is_compressed {
+            // An archive's header needs its member's size first.
+            let mut body = tempfile::tempfile().context("cannot make a temporary file")?;
+            let (part, counts, is_fine) = fill(&mut body)?;
+            body.rewind()?;
+            description.extent = Some(part.extent);
+            let whole = Body { opened: part.opened, length: part.length, parts: vec![part.clone()], ..Body::default() };
+            (part, counts, is_fine, spool::write_file(&mut out, packaging, &description, &whole, body)?.0)
+        } else {
+            let mut writer =
+                Writer::begin(&mut out, &Envelope { description: description.clone(), ..packaging.envelope.clone() })?;
+            let (part, counts, is_fine) = fill(&mut writer)?;
+            let sha256 = writer.finish(Some(part.extent))?.sha256();
+            (part, counts, is_fine, sha256)
+        };
+        out.flush()?;
+        if let Some(path) = self.output.as_deref().filter(|_| self.sidecar).map(files::sidecar_of) {
+            let sidecar = Description { extent: Some(part.extent), sha256: Some(sha256), ..description }.to_json();
+            std::fs::write(&path, sidecar).with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        if counts.rejected > 0 {
+            let advice = if counts.records == 0 {
+                "; name the server with --from, and paste its format with --log-format"
+            } else {
+                ""
+            };
+            tracing::error!(
+                "{} lines were rejected, and {} were written{advice}",
+                grouped(counts.rejected),
+                grouped(counts.records)
+            );
+        }
+        Ok(is_fine && counts.rejected == 0)
+    }
+}

@@ -1,0 +1,233 @@
+//! The commands that only read the config and the state folder.
+
+use anyhow::Context;
+use clap::{Args, ValueEnum};
+
+use super::{ConfigFile, Outcome, WrongCall, print, print_json, progress_bar};
+use crate::container::{self, Container};
+use crate::daemon::control;
+use crate::ledger::Ledger;
+use crate::plan::Plan;
+use crate::report::{self, Key, Period, Query};
+use crate::route::HostPattern;
+use crate::time::{self, Instant, LATEST};
+use crate::{inbox, state};
+
+fn open(file: &ConfigFile) -> anyhow::Result<(Plan, Ledger)> {
+    let plan = file.describe()?;
+    let path = plan.state_dir.join(state::LEDGER);
+    let ledger = Ledger::open_to_read(&path).with_context(|| path.display().to_string())?;
+    Ok((plan, ledger))
+}
+
+#[derive(Args)]
+struct Range {
+    /// The first completion time, such as 2026-03-01 or 2026-03-01T12:00:00Z
+    #[arg(long, value_name = "T")]
+    from: Option<Instant>,
+    /// The first completion time that is left out
+    #[arg(long, value_name = "T")]
+    to: Option<Instant>,
+}
+
+impl Range {
+    fn period(&self) -> Result<Period, WrongCall> {
+        match self.from.zip(self.to) {
+            Some((from, to)) if from >= to => Err(WrongCall(format!(
+                "--to ({to}) must be after --from ({from}); it is the first time that is left out"
+            ))),
+            _ => Ok(Period { from: self.from, to: self.to }),
+        }
+    }
+}
+
+#[derive(Args)]
+pub struct Status {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Status {
+    pub fn run(self) -> Outcome {
+        let (plan, ledger) = open(&self.file)?;
+        let status = ledger.read(|db| report::status::Status::new(&plan, db, control::is_running(&plan.state_dir)))?;
+        if self.json {
+            print_json(&status)?
+        } else {
+            print(&status.to_text())?
+        }
+        Ok(true)
+    }
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Format {
+    Table,
+    Json,
+    Csv,
+}
+
+#[derive(Args)]
+pub struct Report {
+    #[command(flatten)]
+    file: ConfigFile,
+    #[command(flatten)]
+    range: Range,
+    /// Any of source, host, ccid, c-groupid, status, hour, day and month [default: source,host,day]
+    #[arg(long, value_name = "KEY", value_delimiter = ',')]
+    by: Vec<Key>,
+    /// Count only these hosts, such as cdn.example.com or '*.example.com'
+    #[arg(long, value_name = "HOST", value_delimiter = ',', conflicts_with = "partner")]
+    host: Vec<HostPattern>,
+    #[arg(long, value_enum, default_value = "table", ignore_case = true)]
+    format: Format,
+    /// Report what this partner was sent, and not what was collected
+    #[arg(long, value_name = "NAME")]
+    partner: Option<String>,
+    /// Which of the partner's destinations to report [default: its first]
+    #[arg(long, value_name = "NAME", requires = "partner")]
+    destination: Option<String>,
+}
+
+impl Report {
+    pub fn run(self) -> Outcome {
+        let (plan, ledger) = open(&self.file)?;
+        let usual = if self.partner.is_some() { &[Key::Day][..] } else { &[Key::Source, Key::Host, Key::Day] };
+        let mut query = Query { period: self.range.period()?, by: Vec::new(), hosts: self.host };
+        for key in if self.by.is_empty() { usual } else { &self.by } {
+            query.by.extend(Some(key).filter(|key| !query.by.contains(key)));
+        }
+        let report = match &self.partner {
+            Some(_) if !query.by.iter().all(|key| key.is_time()) => {
+                return Err(WrongCall(
+                    "what was sent is kept as five-minute totals; use --by hour, day or month".to_owned(),
+                )
+                .into());
+            }
+            Some(partner) => {
+                if !ledger.read(|db| db.streams())?.iter().any(|stream| stream.partner == *partner) {
+                    plan.partner(partner).map_err(WrongCall)?;
+                }
+                report::sent(&plan, &ledger, partner, self.destination.as_deref(), &query)?
+            }
+            None => {
+                if plan.sources.is_empty() {
+                    tracing::warn!("the config has no `sources`; for what this edge has sent, add --partner NAME");
+                }
+                let bar = progress_bar(Some(0), "{wide_bar} {human_pos} of {human_len} records");
+                report::collected(&plan, &ledger, &query, &|done, all| {
+                    bar.update(|state| (state.set_len(all), state.set_pos(done)).1)
+                })?
+            }
+        };
+        match self.format {
+            Format::Table => print(&report.to_table())?,
+            Format::Json => print_json(&report)?,
+            Format::Csv => {
+                print(&report.to_csv())?;
+                tracing::info!("{}", report.verdict().trim_end());
+            }
+        }
+        Ok(true)
+    }
+}
+
+#[derive(Args)]
+pub struct Audit {
+    #[command(flatten)]
+    file: ConfigFile,
+    #[command(flatten)]
+    range: Range,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Audit {
+    pub fn run(self) -> Outcome {
+        let ((plan, ledger), period) = (open(&self.file)?, self.range.period()?);
+        let audit = ledger.read(|db| report::audit::Audit::new(&plan, db, period))?;
+        if audit.sources.is_empty() {
+            return Err(WrongCall(
+                "the config has no `sources`, and `audit` is about what was collected; run it on the collector"
+                    .to_owned(),
+            )
+            .into());
+        }
+        if self.json {
+            print_json(&audit)?
+        } else {
+            print(&audit.to_text())?
+        }
+        Ok(audit.complete)
+    }
+}
+
+#[derive(Args)]
+pub struct Originals {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Only this source's files
+    #[arg(long, value_name = "NAME")]
+    source: Option<String>,
+    /// Print the file exactly as it came
+    #[arg(long, requires = "id")]
+    raw: bool,
+    /// The file to print; an RFC 7937 file gains `established-origin` and a new hash
+    id: Option<String>,
+}
+
+impl Originals {
+    pub fn run(self) -> Outcome {
+        let (plan, ledger) = open(&self.file)?;
+        let mut kept = Vec::new();
+        for source in ledger
+            .read(|db| db.sources())?
+            .iter()
+            .filter(|&source| self.source.as_ref().is_none_or(|wanted| wanted == source))
+        {
+            kept.extend(ledger.read(|db| db.kept(source, LATEST))?);
+        }
+        let Some(id) = self.id else {
+            let row = |file: &crate::ledger::Received| {
+                vec![file.source.clone(), file.id.clone(), time::iso(file.at), file.records.to_string()]
+            };
+            let rows: Vec<_> = std::iter::once(["source", "id", "collected", "records"].map(str::to_owned).to_vec())
+                .chain(kept.iter().map(row))
+                .collect();
+            return Ok(print(&report::table(&rows, 3)).map(|()| true)?);
+        };
+        let file = kept.iter().find(|file| file.id == id.trim_start_matches("urn:uuid:"));
+        let file = file.ok_or_else(|| {
+            WrongCall(format!("no file with the id {id} is kept; leave the id out to list those that are"))
+        })?;
+        let path = inbox::path(&plan.state_dir, file);
+        let mut original = std::fs::File::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        let mut out = std::io::BufWriter::new(std::io::stdout().lock());
+        if self.raw || file.description.container_type != Some(Container::Cdni) {
+            std::io::copy(&mut original, &mut out)?;
+        } else {
+            container::add_established_origin(original, &file.origin, &mut out).map_err(container::Error::into_io)?;
+        }
+        Ok(std::io::Write::flush(&mut out).map(|()| true)?)
+    }
+}
+
+#[derive(Args)]
+pub struct Capabilities {
+    #[command(flatten)]
+    file: ConfigFile,
+    #[arg(long, value_name = "NAME")]
+    partner: String,
+}
+
+impl Capabilities {
+    pub fn run(self) -> Outcome {
+        let plan = self.file.describe()?;
+        print_json(&plan.capabilities(plan.partner(&self.partner).map_err(WrongCall)?, &plan.base_urls()))
+            .map(|()| true)
+    }
+}

@@ -1,0 +1,84 @@
+//! `run --once`: everything that there is to do now, and then an exit.
+
+use std::sync::{Arc, Mutex};
+
+use crate::deliver::{self, Courier};
+use crate::export::Exporter;
+use crate::state::{Sleeper, State, lock};
+use crate::{collect, spool, store};
+
+/// How many destinations or sources are worked on at once.
+const WIDTH: usize = 64;
+
+fn in_parallel<T: Send, R: Send>(items: Vec<T>, work: impl Fn(T) -> R + Sync) -> Vec<R> {
+    let (threads, queue, outcomes) = (items.len().min(WIDTH), Mutex::new(items), Mutex::new(Vec::new()));
+    let next = || lock(&queue).pop();
+    std::thread::scope(|scope| {
+        for _ in 0..threads {
+            scope.spawn(|| std::iter::from_fn(next).map(&work).for_each(|outcome| lock(&outcomes).push(outcome)));
+        }
+    });
+    std::mem::take(&mut *lock(&outcomes))
+}
+
+/// Reads to the end of the logs, while another thread seals the files that this fills.
+fn export_and_seal(state: &State, exporter: &mut Exporter, progress: &dyn Fn(u64)) -> anyhow::Result<()> {
+    let is_reading = std::sync::atomic::AtomicBool::new(true);
+    std::thread::scope(|scope| {
+        let sealer = scope.spawn(|| {
+            while is_reading.load(std::sync::atomic::Ordering::SeqCst) {
+                state.sleep(Sleeper::Sealer, std::time::Duration::from_secs(60));
+                spool::seal_all(state)?;
+            }
+            spool::seal_all(state)
+        });
+        let exported = exporter.run_to_end(progress);
+        is_reading.store(false, std::sync::atomic::Ordering::SeqCst);
+        state.wake(Sleeper::Sealer);
+        let sealed = sealer.join().map_err(|_| anyhow::anyhow!("the sealer failed"))?;
+        Ok(exported.and(sealed).map(drop)?)
+    })
+}
+
+/// Returns whether everything was read, delivered and collected. `progress` is told the bytes of log read.
+pub fn run_once(state: &Arc<State>, progress: &dyn Fn(u64)) -> anyhow::Result<bool> {
+    let plan = state.plan();
+    let drained = in_parallel(plan.sources.iter().collect(), |source| collect::drain(state, source));
+    store::ingest(state)?;
+    let mut is_whole = drained.into_iter().collect::<Result<Vec<bool>, _>>()?.into_iter().all(|has_worked| has_worked);
+
+    let mut exporter = Exporter::open(Arc::clone(state), false)?;
+    let streams = state.ledger.read(|db| db.streams())?;
+    let mut pushed: Vec<_> = streams.iter().filter(|stream| Courier::new(&plan, stream).is_some()).collect();
+    // A destination at its quota takes its backlog in several rounds. One that has failed is not tried again.
+    loop {
+        export_and_seal(state, &mut exporter, progress)?;
+        let count = pushed.len();
+        let outcomes =
+            in_parallel(pushed, |stream| Courier::new(&plan, stream).map(|courier| (stream, courier.drain(state))));
+        let working: Vec<_> = outcomes.into_iter().flatten().filter(|(_, (has_worked, _))| *has_worked).collect();
+        is_whole &= working.len() == count;
+        let has_more =
+            exporter.is_held_back() || state.ledger.read(|db| db.has_notes(crate::ledger::Note::Undeclared))?;
+        if !(has_more && working.iter().any(|(_, (_, has_delivered))| *has_delivered)) {
+            break;
+        }
+        pushed = working.into_iter().map(|(stream, _)| stream).collect();
+    }
+    for stream in streams.iter().filter(|stream| {
+        !plan.destinations.iter().any(|known| known.partner == stream.partner && known.name == stream.name)
+    }) {
+        let backlog = state.ledger.read(|db| db.backlog(stream.id))?.records;
+        if backlog > 0 {
+            tracing::warn!(
+                "partner {:?}: {} is out of the config with {backlog} records in the spool; put it back, or run `cdnilog abandon`",
+                stream.partner,
+                stream.name
+            );
+        }
+    }
+    deliver::expire(state, true)?;
+    collect::expire_originals(state)?;
+    store::expire(state)?;
+    Ok(is_whole && !exporter.is_held_back() && exporter.problems().next().is_none())
+}

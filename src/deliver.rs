@@ -1,0 +1,186 @@
+//! The role that pushes sealed files, each destination on its own and in order, and expires feeds.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::error::{Error, Result};
+use crate::health::Monitor;
+use crate::ledger::{File, FileState, Note, Stream};
+use crate::plan::{Delivery, Plan, Push};
+use crate::state::{Sleeper, State};
+use crate::time::{DAY_SECONDS, Nanos, SECOND};
+use crate::transport::{self, Parcel, Sink};
+use crate::{disk, spool, system};
+
+const TIDY_INTERVAL: Duration = Duration::from_secs(3600);
+/// How long a file's digest stays in the ledger: thirteen months.
+const DIGESTS_KEPT_FOR: Nanos = 397 * DAY_SECONDS * SECOND;
+
+/// Delivers one stream's files.
+pub struct Courier {
+    stream: Stream,
+    push: Push,
+    sink: Option<Box<dyn Sink>>,
+    last_tidied: Option<Instant>,
+}
+
+fn delivery_of<'p>(plan: &'p Plan, stream: &Stream) -> Option<&'p Delivery> {
+    let destination = plan
+        .destinations
+        .iter()
+        .find(|destination| destination.partner == stream.partner && destination.name == stream.name);
+    destination.map(|destination| &destination.delivery)
+}
+
+impl Courier {
+    /// A stream has a courier only if the plan pushes it.
+    pub fn new(plan: &Plan, stream: &Stream) -> Option<Courier> {
+        let Delivery::Push(push) = delivery_of(plan, stream)? else { return None };
+        Some(Courier { stream: stream.clone(), push: Push::clone(push), sink: None, last_tidied: None })
+    }
+
+    fn monitor(&self) -> Monitor {
+        Monitor::new(
+            Note::Delivery,
+            self.stream.uuid.clone(),
+            format!("partner {:?}: {}", self.stream.partner, self.stream.name),
+        )
+    }
+
+    /// Delivers until the process stops. A destination that leaves the config is drained first, as it was.
+    pub fn run(mut self, state: &State) {
+        let (mut plan, mut monitor) = (state.plan(), self.monitor());
+        let mut retry_at = Instant::now();
+        while !state.is_stopping() {
+            let current = state.plan();
+            if !Arc::ptr_eq(&current, &plan) {
+                self = Courier::new(&current, &self.stream)
+                    .map(|fresh| Courier { last_tidied: self.last_tidied, ..fresh })
+                    .unwrap_or(self);
+                (plan, retry_at) = (current, Instant::now());
+            }
+            let mut pause = retry_at.saturating_duration_since(Instant::now());
+            if pause.is_zero() {
+                pause = match self.deliver_next(state) {
+                    Ok(true) => {
+                        monitor.succeeded(state);
+                        continue;
+                    }
+                    Ok(false) => self.tidy(),
+                    Err(error) => {
+                        retry_at = Instant::now() + monitor.failed(state, &error);
+                        continue;
+                    }
+                };
+            }
+            state.sleep(Sleeper::Delivery(self.stream.id), pause);
+        }
+    }
+
+    /// Delivers everything that is sealed. Returns whether that worked, and whether anything went.
+    pub fn drain(mut self, state: &State) -> (bool, bool) {
+        let mut has_delivered = false;
+        let has_worked = self.monitor().insist(state, |has_progressed| {
+            while !state.is_stopping() && self.deliver_next(state)? {
+                (*has_progressed, has_delivered) = (true, true);
+            }
+            Ok(())
+        });
+        if has_worked {
+            self.tidy();
+        }
+        (has_worked, has_delivered)
+    }
+
+    /// Uses the sink. After a failure the next use gets a new one, with fresh connections and secrets.
+    fn with_sink<T>(&mut self, work: impl FnOnce(&mut dyn Sink) -> Result<T>) -> Result<T> {
+        let mut sink = self.sink.take().map_or_else(|| transport::sink(&self.push, &self.stream.uuid), Ok)?;
+        let outcome = work(&mut *sink)?;
+        self.sink = Some(sink);
+        Ok(outcome)
+    }
+
+    /// Returns whether there was a file.
+    fn deliver_next(&mut self, state: &State) -> Result<bool> {
+        let Some(file) = state.ledger.read(|db| db.sealed_files(self.stream.id, 1))?.pop() else { return Ok(false) };
+        let (path, description) =
+            (spool::file_path(&state.folder, &file), file.description.clone().unwrap_or_default());
+        let parcel = Parcel {
+            name: &file.name,
+            path: &path,
+            size: file.size,
+            media_type: &file.media_type,
+            description: &description,
+            has_sidecar: file.has_sidecar,
+        };
+        // What was prepared at an endpoint that has since been corrected is of no use.
+        let place = self.push.endpoint.place();
+        let undeliverable = self.with_sink(|sink| {
+            if file.prepared_at.as_ref() != Some(&place) {
+                spool::verify(&path, &file)?;
+                if sink.prepare(&parcel)? {
+                    disk::crash_point("delivery-prepared");
+                    state.ledger.write(|db| match db.file(file.stream, file.sequence)? {
+                        Some(known) if known.state == FileState::Sealed => {
+                            db.put_file(&File { prepared_at: Some(place.clone()), ..known })
+                        }
+                        _ => Err(Error::passing(format!("{} was abandoned on its way", file.name))),
+                    })?;
+                }
+            }
+            sink.commit(&parcel)
+        })?;
+        disk::crash_point("delivery-committed");
+        if !undeliverable.is_empty() {
+            spool::quarantine_records(state, &self.stream, &file, &undeliverable)?;
+        }
+        spool::release(state, &file, FileState::Done).map(|()| true)
+    }
+
+    /// Returns how long it is until the next tidying.
+    fn tidy(&mut self) -> Duration {
+        let retention = self.push.offer.as_ref().map(|offer| offer.retention);
+        let interval =
+            retention.map_or(TIDY_INTERVAL, |retention| (retention / 10).clamp(Duration::from_secs(1), TIDY_INTERVAL));
+        if self.last_tidied.is_none_or(|last| last.elapsed() >= interval)
+            && (self.sink.is_some() || retention.is_some())
+        {
+            self.last_tidied = Some(Instant::now());
+            let expiry = retention.map(|retention| system::now().saturating_sub(retention.as_nanos() as u64));
+            if let Err(error) = self.with_sink(|sink| sink.tidy(expiry)) {
+                tracing::warn!("partner {:?}: {}: {error}", self.stream.partner, self.stream.name);
+            }
+        }
+        interval
+    }
+}
+
+/// Takes the files whose retention is over out of the feeds, and old digests out of the ledger.
+pub fn expire(state: &State, forgets: bool) -> Result<()> {
+    let (plan, now) = (state.plan(), system::now());
+    for destination in &plan.destinations {
+        let Some(stream) = state.ledger.read(|db| db.stream_id(&destination.partner, &destination.name))? else {
+            continue;
+        };
+        if let Delivery::Feed { retention, .. } = &destination.delivery {
+            while let Some(file) = state
+                .ledger
+                .read(|db| db.sealed_files(stream, 1))?
+                .pop()
+                .filter(|file| file.sealed + (retention.as_nanos() as u64) < now)
+            {
+                spool::release(state, &file, FileState::Done)?;
+            }
+        }
+        if forgets {
+            // A streaming destination has several segments a second, and nobody to compare their digests with.
+            let kept_for = match &destination.delivery {
+                _ if destination.packaging.is_streaming => 0,
+                Delivery::Feed { retention, .. } => DIGESTS_KEPT_FOR + retention.as_nanos() as u64,
+                _ => DIGESTS_KEPT_FOR,
+            };
+            state.ledger.write(|db| db.forget_files(stream, now.saturating_sub(kept_for)))?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,264 @@
+//! Takes a source's files in: whole, verified and once each.
+//!
+//! A file is in the inbox from the commit that lists it. Its records reach the store later.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Seek, Write};
+use std::path::{Path, PathBuf};
+
+use sha2::{Digest, Sha256};
+
+use crate::container::{self, Description, Hints, Summary};
+use crate::error::{Doing, Error, Result};
+use crate::ledger::{Received, Refused};
+use crate::plan::Source;
+use crate::state::{Sleeper, State};
+use crate::time::Instant;
+use crate::{disk, system};
+
+/// How often a file is pulled before its damage is taken to be its own.
+const PULLS: usize = 3;
+
+pub fn path(root: &Path, file: &Received) -> PathBuf {
+    root.join(format!("inbox/{}/{}", file.source, file.number))
+}
+
+/// A file that a source has.
+pub struct Offer {
+    /// Its URL or path, for people.
+    pub name: String,
+    /// Its id, should it have none of its own.
+    pub id: String,
+    /// Who the transport shows the sender to be.
+    pub origin: String,
+    /// What to mark as seen once it is in, and once it has been refused.
+    pub key: String,
+    pub refusal_key: String,
+}
+
+pub enum Pulled {
+    /// With what a sidecar or the transport says of it.
+    Whole(Option<Box<Description>>),
+    /// The source has it no more.
+    Gone,
+}
+
+/// Writes a file's bytes to what it is given.
+pub type Download<'d> = &'d mut dyn FnMut(&mut dyn Write) -> Result<Pulled>;
+
+pub struct Inbox<'i> {
+    state: &'i State,
+    source: &'i Source,
+    /// How many files have been taken in, and how many refused.
+    pub accepted: u64,
+    pub refused: u64,
+}
+
+struct Limited<W> {
+    inner: W,
+    room: u64,
+    is_over: bool,
+}
+
+impl<W: Write> Write for Limited<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.is_over |= bytes.len() as u64 > self.room;
+        let written =
+            if self.is_over { return Err(io::ErrorKind::FileTooLarge.into()) } else { self.inner.write(bytes)? };
+        self.room -= written as u64;
+        Ok(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.inner.flush()
+    }
+}
+
+impl<'i> Inbox<'i> {
+    pub fn new(state: &'i State, source: &'i Source) -> Inbox<'i> {
+        Inbox { state, source, accepted: 0, refused: 0 }
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.state.is_stopping()
+    }
+
+    pub fn has_seen(&self, key: &str) -> Result<bool> {
+        self.state.ledger.read(|db| db.has_seen(&self.source.name, key))
+    }
+
+    pub fn mark_seen(&self, key: &str) -> Result<()> {
+        self.state.ledger.write(|db| db.mark_seen(&self.source.name, key))
+    }
+
+    /// Pulls a file, unless it has been seen, and takes it in or refuses it. An error leaves it for another time.
+    pub fn take(&mut self, offer: &Offer, hints: &Hints, download: Download) -> Result<()> {
+        if self.has_seen(&offer.key)? || self.has_seen(&offer.refusal_key)? {
+            return Ok(());
+        }
+        let folder = self.state.folder.join("inbox").join(&self.source.name);
+        disk::make_folder(&folder)?;
+        let temporary = folder.join("incoming");
+        for pulls in 1.. {
+            let mut file = disk::create(&temporary)?;
+            let mut out = Limited {
+                inner: BufWriter::with_capacity(128 << 10, &file),
+                room: self.source.maximum_file_size,
+                is_over: false,
+            };
+            let pulled =
+                download(&mut out).and_then(|pulled| out.flush().doing("write", temporary.display()).map(|()| pulled));
+            let is_over = out.is_over;
+            drop(out);
+            let description = match pulled {
+                Ok(Pulled::Whole(description)) => description,
+                Ok(Pulled::Gone) => {
+                    return self.refuse(offer, None, "the source lists it, and has it no more".to_owned(), None, false);
+                }
+                Err(_) if is_over => {
+                    return self.refuse(
+                        offer,
+                        None,
+                        format!(
+                            "it is over the limit of {} bytes (`maximum-file-size`)",
+                            self.source.maximum_file_size
+                        ),
+                        None,
+                        false,
+                    );
+                }
+                Err(error) => return disk::remove(&temporary).and(Err(error)),
+            };
+            file.rewind().doing("read", temporary.display())?;
+            let hints = Hints {
+                description: description
+                    .map_or_else(|| hints.description.clone(), |found| found.or(&hints.description)),
+                customs: hints.customs.clone(),
+            };
+            let mut summary = Summary::default();
+            let reason = match container::read(&file, &hints, &mut summary, None) {
+                Ok(()) if self.source.requires_hash && !summary.has_hash => {
+                    "it has no hash, and the source has `require-hash`".to_owned()
+                }
+                Ok(()) => return self.accept(offer, summary, &file, &temporary),
+                Err(container::Error::Invalid(reason)) => reason,
+                Err(container::Error::Io(error)) => return Err(error).doing("read", temporary.display()),
+            };
+            if pulls == PULLS {
+                return self.refuse(offer, summary.description.id, reason, Some(&temporary), false);
+            }
+        }
+        Ok(())
+    }
+
+    fn accept(&mut self, offer: &Offer, summary: Summary, file: &File, temporary: &Path) -> Result<()> {
+        let source = &self.source.name;
+        let id = summary.description.id.clone().unwrap_or_else(|| offer.id.clone());
+        disk::sync(file, temporary)?;
+        let conflict = self.state.ledger.write(|db| {
+            let link = summary.description.link.as_ref();
+            let in_place = link.map(|link| db.received_at(source, &link.stream, link.sequence)).transpose()?.flatten();
+            match db.received(source, &id)?.or(in_place) {
+                Some(known) if known.sha256 == summary.sha256 => disk::remove(temporary)?,
+                Some(known) if known.id == id => {
+                    return Ok(Some(format!("it has the id of {}, and other content", known.name)));
+                }
+                Some(known) => {
+                    return Ok(Some(format!("it has the sequence number of {}, and other content", known.name)));
+                }
+                None => {
+                    let received = Received {
+                        number: db.next_received_number()?,
+                        source: source.clone(),
+                        id: id.clone(),
+                        name: offer.name.clone(),
+                        origin: offer.origin.clone(),
+                        at: system::now(),
+                        sha256: summary.sha256,
+                        description: Description {
+                            container_type: summary.container,
+                            transforms: Vec::new(),
+                            secret_stores: Vec::new(),
+                            sha256: None,
+                            ..summary.description
+                        },
+                        records: summary.records,
+                        dropped: summary.rejected + summary.skipped,
+                        is_kept: true,
+                        ..Received::default()
+                    };
+                    disk::rename(temporary, &path(&self.state.folder, &received))?;
+                    disk::crash_point("inbox-renamed");
+                    db.put_received(&received)?;
+                    self.accepted += 1;
+                }
+            }
+            db.clear_refused(source, &offer.name)?;
+            db.mark_seen(source, &offer.key).map(|()| None)
+        })?;
+        disk::crash_point("inbox-recorded");
+        self.state.wake(Sleeper::Ingest);
+        conflict.map_or(Ok(()), |reason| self.refuse(offer, Some(id), reason, Some(temporary), true))
+    }
+
+    /// Takes nothing from a file, and keeps it for an operator.
+    fn refuse(
+        &mut self,
+        offer: &Offer,
+        id: Option<String>,
+        reason: String,
+        content: Option<&Path>,
+        is_conflict: bool,
+    ) -> Result<()> {
+        let source = &self.source.name;
+        let path =
+            content.map(|_| format!("quarantine/{source}/{}", hex::encode(&Sha256::digest(&offer.refusal_key)[..8])));
+        if let (Some(content), Some(path)) = (content, &path) {
+            disk::make_folder(&self.state.folder.join("quarantine").join(source))?;
+            disk::rename(content, &self.state.folder.join(path))?;
+        }
+        tracing::error!("source {source:?}: {} is quarantined: {reason}", offer.name.escape_debug());
+        let refused = Refused {
+            source: source.clone(),
+            name: offer.name.clone(),
+            id: id.or(Some(offer.id.clone())),
+            reason,
+            at: Instant(system::now()),
+            path,
+            is_conflict,
+        };
+        self.refused += 1;
+        self.state.ledger.write(|db| db.put_refused(&refused).and_then(|()| db.mark_seen(source, &offer.refusal_key)))
+    }
+}
+
+/// Shows each record of a file in the inbox to `visit`.
+pub fn read(
+    root: &Path,
+    file: &Received,
+    customs: &[crate::codec::Custom],
+    visit: &mut dyn FnMut(&crate::codec::Row) -> Result<()>,
+) -> Result<()> {
+    let path = path(root, file);
+    let hints = Hints {
+        description: Description { sha256: Some(file.sha256.clone()), ..file.description.clone() },
+        customs: customs.to_vec(),
+    };
+    let mut failure = None;
+    let mut visit =
+        |row: &crate::codec::Row| visit(row).map_err(|error| io::Error::other(failure.insert(error).message.clone()));
+    match container::read(
+        File::open(&path).doing("read", path.display())?,
+        &hints,
+        &mut Summary::default(),
+        Some(&mut visit),
+    ) {
+        Ok(()) => Ok(()),
+        Err(container::Error::Io(error)) => failure.map_or(Err(error).doing("read", path.display()), Err),
+        Err(container::Error::Invalid(reason)) => Err(Error::needs_operator(format!(
+            "{} has changed since it was verified: {reason}; put a good copy of {} in its place",
+            path.display(),
+            file.name
+        ))),
+    }
+}

@@ -1,0 +1,30 @@
+//! TLS, an HTTP client for plain threads, and the pace of retries.
+
+mod http;
+pub mod tls;
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+pub use http::{Client, Response};
+
+use crate::error::{Error, Kind, Result};
+
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+
+/// The runtime that all network work shares. It starts when it is first needed.
+pub fn runtime() -> Result<&'static tokio::runtime::Runtime> {
+    static RUNTIME: LazyLock<std::io::Result<tokio::runtime::Runtime>> = LazyLock::new(|| {
+        tokio::runtime::Builder::new_multi_thread().worker_threads(2).thread_name("network").enable_all().build()
+    });
+    RUNTIME.as_ref().map_err(|error| Error::needs_operator(format!("cannot start the network's threads: {error}")))
+}
+
+/// The pause before the next try: it doubles up to a minute, with jitter so that a fleet does not retry in step.
+pub fn backoff(failures: u32, error: &Error) -> Duration {
+    let first = Duration::from_millis(if error.kind == Kind::NeedsOperator { 2000 } else { 250 });
+    first
+        .saturating_mul(1 << failures.saturating_sub(1).min(16))
+        .min(LONGEST_PAUSE)
+        .mul_f64(0.5 + fastrand::f64() / 2.0)
+}

@@ -1,0 +1,60 @@
+//! Certificates and keys from PEM files.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::RootCertStore;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::ClientCertVerifier;
+
+use crate::error::{Doing, Error, Result};
+
+pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}
+
+pub fn read_pem(path: &Path) -> Result<Vec<u8>> {
+    let bytes = std::fs::read(path).doing("read", path.display())?;
+    Ok(bytes.strip_prefix(b"\xEF\xBB\xBF").map_or_else(|| bytes.clone(), <[u8]>::to_vec))
+}
+
+pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&read_pem(path)?).collect();
+    let found = found.ok().filter(|found| !found.is_empty());
+    found.ok_or_else(|| {
+        Error::needs_operator(format!(
+            "{} holds no certificate; it must be PEM, which begins -----BEGIN CERTIFICATE-----",
+            path.display()
+        ))
+    })
+}
+
+pub fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
+    PrivateKeyDer::from_pem_slice(&read_pem(path)?).map_err(|_| {
+        Error::needs_operator(format!("{} holds no private key; it must be PEM, with no passphrase", path.display()))
+    })
+}
+
+/// Accepts the clients that any of these authorities vouches for.
+pub fn client_verifier<'p>(authorities: impl IntoIterator<Item = &'p Path>) -> Result<Arc<dyn ClientCertVerifier>> {
+    let mut roots = RootCertStore::empty();
+    for path in authorities {
+        for certificate in certificates(path)? {
+            roots.add(certificate).map_err(|error| {
+                Error::needs_operator(format!("{} is no usable CA certificate: {error}", path.display()))
+            })?;
+        }
+    }
+    WebPkiClientVerifier::builder_with_provider(Arc::new(roots), provider())
+        .build()
+        .map_err(|error| Error::needs_operator(format!("cannot check clients: {error}; set `client-ca`")))
+}
+
+/// The DNS names in a certificate, in lower case.
+pub fn dns_names(certificate: &CertificateDer) -> Vec<String> {
+    webpki::EndEntityCert::try_from(certificate)
+        .map(|parsed| parsed.valid_dns_names().map(str::to_ascii_lowercase).collect())
+        .unwrap_or_default()
+}

@@ -1,0 +1,287 @@
+//! Follows the chain in each stream's files, to say up to when the stream is complete and what it lacks.
+
+use serde::Serialize;
+
+use super::Period;
+use crate::container::Link;
+use crate::error::Result;
+use crate::ledger::{Db, Received};
+use crate::plan::Plan;
+use crate::time::{self, Instant, LATEST, Nanos};
+
+/// How many missing sequence numbers of one stream are listed one by one.
+const MAX_MISSING: usize = 10_000;
+
+/// Something that stands between a stream or a source and completeness.
+#[derive(Clone, Debug, Serialize)]
+pub struct Finding {
+    pub kind: &'static str,
+    pub message: String,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct StreamAudit {
+    pub source: String,
+    pub stream: String,
+    pub node: String,
+    pub complete: bool,
+    /// The watermark of the last file before the first finding.
+    pub complete_through: Option<Instant>,
+    /// Sequence numbers.
+    pub missing: Vec<u64>,
+    pub findings: Vec<Finding>,
+    pub files: u64,
+    pub late_records: u64,
+    /// Of its records.
+    #[serde(skip)]
+    times: Option<(Nanos, Nanos)>,
+    #[serde(skip)]
+    last: Option<(Received, Link)>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct SourceAudit {
+    pub source: String,
+    pub findings: Vec<Finding>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Audit {
+    /// Whether there is no gap up to each stream's `complete-through`.
+    pub complete: bool,
+    pub streams: Vec<StreamAudit>,
+    pub sources: Vec<SourceAudit>,
+}
+
+impl StreamAudit {
+    /// Notes what is wrong from `first` to `last`, if the period has any of that time.
+    fn find(&mut self, period: Period, (first, last): (Nanos, Nanos), kind: &'static str, message: String) -> bool {
+        let is_relevant = period.touches(first, last);
+        if is_relevant {
+            self.findings.push(Finding { kind, message });
+            self.complete_through = self.complete_through.min(Some(Instant(first)));
+        }
+        is_relevant
+    }
+
+    fn add(&mut self, file: Received, link: Link, period: Period) {
+        let last = self.last.take();
+        let (expected, since) = last.as_ref().map_or((1, 0), |(_, last)| {
+            (last.sequence.saturating_add(1), last.watermark.map_or(0, |watermark| watermark.0))
+        });
+        let own = file.times.unwrap_or((since, link.closed.0));
+        let name = format!("file {} ({})", link.sequence, file.name);
+        if link.sequence > expected {
+            let message = match link.sequence - 1 {
+                only if only == expected => format!("file {only} is missing"),
+                until => format!("files {expected} to {until} are missing"),
+            };
+            if self.find(period, (since, link.opened.0.max(since)), "missing", message) {
+                self.missing.extend((expected..link.sequence).take(MAX_MISSING.saturating_sub(self.missing.len())));
+            }
+        } else {
+            if let Some((earlier, before)) = last
+                .as_ref()
+                .filter(|(earlier, _)| link.previous.as_ref().is_some_and(|previous| *previous != earlier.sha256))
+            {
+                let message = format!(
+                    "file {} ({}) is not the one that its successor was sealed after",
+                    before.sequence, earlier.name
+                );
+                self.find(
+                    period,
+                    time::widen(earlier.times, Some((before.opened.0, before.closed.0))).unwrap_or(own),
+                    "broken-link",
+                    message,
+                );
+            }
+            let (records, bytes) = last.as_ref().map_or((0, 0), |(_, last)| (last.total_records, last.total_bytes));
+            let (records, bytes) = (link.total_records.saturating_sub(records), link.total_bytes.saturating_sub(bytes));
+            if records != file.records + file.dropped
+                || (file.is_stored && file.dropped + file.flawed == 0 && bytes != file.bytes)
+            {
+                let message = format!(
+                    "{name} has {} records and {} bytes, and the stream's totals say {records} and {bytes}",
+                    file.records, file.bytes
+                );
+                self.find(period, own, "totals", message);
+            }
+        }
+        for gap in &link.gaps {
+            self.find(
+                period,
+                (gap.from.0, gap.until.0),
+                "gap",
+                format!("{name} declares a gap from {} to {}: {}", gap.from, gap.until, gap.kind),
+            );
+        }
+        if let Some(message) = losses(&file) {
+            self.find(period, own, "bad-records", format!("{name} {message}"));
+        }
+        // Until its records are in the store, a report would not have them.
+        if self.findings.is_empty() && file.is_stored && last.as_ref().is_none_or(|(last, _)| last.is_stored) {
+            self.complete_through = self.complete_through.max(link.watermark);
+        }
+        self.files += 1;
+        self.late_records += if period.touches(own.0, own.1) { file.late } else { 0 };
+        self.times = time::widen(self.times, file.times);
+        self.node.clone_from(&link.node);
+        let is_stored = file.is_stored && last.is_none_or(|(last, _)| last.is_stored);
+        self.last = Some((Received { is_stored, ..file }, link));
+    }
+}
+
+fn losses(file: &Received) -> Option<String> {
+    let kinds = [
+        (file.dropped, "malformed"),
+        (file.flawed, "with no time or size"),
+        (file.foreign, "for hosts that are not the source's"),
+    ];
+    let found: Vec<String> =
+        kinds.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{count} records {what}")).collect();
+    (!found.is_empty()).then(|| format!("has {}", found.join(", and ")))
+}
+
+impl Audit {
+    pub fn new(plan: &Plan, db: &Db, period: Period) -> Result<Audit> {
+        let mut names = db.sources()?;
+        names.extend(plan.sources.iter().map(|source| source.name.clone()));
+        names.sort();
+        names.dedup();
+        let mut audit = Audit { complete: true, streams: Vec::new(), sources: Vec::new() };
+        for name in names {
+            audit.add_source(plan, db, name, period)?;
+        }
+        audit.find_overlaps(period);
+        audit.streams.iter_mut().for_each(|stream| stream.complete = stream.findings.is_empty());
+        audit.complete = audit.streams.iter().all(|stream| stream.complete)
+            && audit.sources.iter().all(|source| source.findings.is_empty());
+        Ok(audit)
+    }
+
+    fn add_source(&mut self, plan: &Plan, db: &Db, source: String, period: Period) -> Result<()> {
+        let (mut streams, mut findings): (Vec<StreamAudit>, Vec<Finding>) = Default::default();
+        let (mut unchained, mut has_files) = (0, false);
+        db.each_received(&source, |mut file| {
+            has_files = true;
+            let Some(link) = file.description.link.take() else {
+                let (first, last) = file.times.unwrap_or((0, LATEST));
+                if period.touches(first, last) {
+                    unchained += 1;
+                    findings.extend(
+                        losses(&file).map(|message| Finding {
+                            kind: "bad-records",
+                            message: format!("{} {message}", file.name),
+                        }),
+                    );
+                }
+                return;
+            };
+            if streams.last().is_none_or(|stream| stream.stream != link.stream) {
+                streams.push(StreamAudit {
+                    source: source.clone(),
+                    stream: link.stream.clone(),
+                    ..StreamAudit::default()
+                });
+            }
+            streams
+                .last_mut()
+                .into_iter()
+                .zip([(file, link)])
+                .for_each(|(stream, (file, link))| stream.add(file, link, period));
+        })?;
+        let mut find = |kind, message| findings.push(Finding { kind, message });
+        if !has_files {
+            find("silent", "nothing has come from it".to_owned());
+        } else if unchained > 0 || streams.is_empty() {
+            find(
+                "unverifiable",
+                format!("it is unverifiable: {unchained} of its files carry no chain, so a missing one would not show"),
+            );
+        }
+        for refused in db.refused(&source)?.into_iter().filter(|refused| period.touches(0, refused.at.0)) {
+            find("quarantined", format!("{} is quarantined: {}", refused.name, refused.reason));
+        }
+        let expected = plan.sources.iter().filter(|known| known.name == source).flat_map(|known| &known.nodes);
+        for node in expected.filter(|node| !streams.iter().any(|stream| stream.node.eq_ignore_ascii_case(node))) {
+            find("silent", format!("the node {node} is expected, and has never reported"));
+        }
+        self.streams.extend(streams);
+        self.sources.push(SourceAudit { source, findings });
+        Ok(())
+    }
+
+    /// Two streams of one node with records of the same time are likely to be the same records twice.
+    fn find_overlaps(&mut self, period: Period) {
+        let mut order: Vec<usize> = (0..self.streams.len()).filter(|&at| self.streams[at].times.is_some()).collect();
+        order.sort_by_key(|&at| (&self.streams[at].node, self.streams[at].times));
+        for pair in order.windows(2) {
+            let (earlier, later) = (self.streams[pair[0]].clone(), &mut self.streams[pair[1]]);
+            if let (Some((_, until)), Some((from, last)), true) =
+                (earlier.times, later.times, earlier.node == later.node)
+                && from <= until
+            {
+                let (shared, other) = ((from, until.min(last)), format!("{} of {}", earlier.stream, earlier.source));
+                let message = format!(
+                    "the stream {other} has this node's records from {} to {} too, so they may be counted twice",
+                    time::iso(shared.0),
+                    time::iso(shared.1)
+                );
+                later.find(period, shared, "overlap", message);
+            }
+        }
+    }
+
+    /// Why the requests that ended before `until` may not all be there.
+    pub fn shortfalls(&self, until: Nanos) -> Vec<String> {
+        const MOST: usize = 10;
+        let mut all: Vec<String> = self
+            .sources
+            .iter()
+            .flat_map(|source| source.findings.iter().map(|finding| format!("{}: {}", source.source, finding.message)))
+            .collect();
+        for stream in &self.streams {
+            let label = format!("{}, node {}", stream.source, stream.node);
+            all.extend(stream.findings.iter().map(|finding| format!("{label}: {}", finding.message)));
+            if stream.complete && stream.complete_through < Some(Instant(until)) {
+                all.push(format!(
+                    "{label}: complete only through {}",
+                    stream.complete_through.map_or("no time yet".to_owned(), |time| time.to_string())
+                ));
+            }
+        }
+        if all.len() > MOST {
+            let more = all.split_off(MOST).len();
+            all.push(format!("{more} more; `cdnilog audit` lists them all"));
+        }
+        all
+    }
+
+    pub fn to_text(&self) -> String {
+        let mut rows = vec![["source", "node", "stream", "complete through", "files"].map(str::to_owned).to_vec()];
+        let mut findings: Vec<String> = Vec::new();
+        for stream in &self.streams {
+            let through = stream.complete_through.map_or("never".to_owned(), |time| time.to_string());
+            rows.push(vec![
+                stream.source.clone(),
+                stream.node.clone(),
+                stream.stream.clone(),
+                through,
+                stream.files.to_string(),
+            ]);
+            findings.extend(
+                stream
+                    .findings
+                    .iter()
+                    .map(|finding| format!("{}, node {}: {}", stream.source, stream.node, finding.message)),
+            );
+        }
+        findings.extend(self.sources.iter().flat_map(|source| {
+            source.findings.iter().map(|finding| format!("{}: {}", source.source, finding.message))
+        }));
+        let findings: String =
+            findings.iter().map(|finding| format!("  - {}\n", finding.replace(char::is_control, "\u{fffd}"))).collect();
+        format!("{}\n{}\n{findings}", super::table(&rows, 4), if self.complete { "No gaps." } else { "Not complete:" })
+    }
+}

@@ -1,0 +1,109 @@
+//! A report as a table for a terminal, and as CSV for a spreadsheet.
+
+use serde_json::Value;
+
+use super::Report;
+use crate::kpi::Figures;
+use crate::quantity::{grouped, scaled};
+
+const FIGURES: [&str; 6] = ["requests", "bytes", "cache-hit-ratio", "byte-hit-ratio", "p95-bps", "peak-bps"];
+
+/// Lines up rows in columns. The first `text_columns` stand to the left, and the rest to the right.
+pub fn table(rows: &[Vec<String>], text_columns: usize) -> String {
+    // A partner's text must not be able to move a terminal's cursor.
+    let plain = |cell: &String| cell.replace(char::is_control, "\u{fffd}");
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max().unwrap_or(0)
+    };
+    let widths: Vec<usize> = (0..rows.iter().map(Vec::len).max().unwrap_or(0)).map(width).collect();
+    let line = |row: &Vec<String>| {
+        let cell = |(column, (cell, &width)): (usize, (String, &usize))| {
+            if column < text_columns { format!("{cell:width$}") } else { format!("{cell:>width$}") }
+        };
+        row.iter().map(plain).zip(&widths).enumerate().map(cell).collect::<Vec<_>>().join("  ").trim_end().to_owned()
+            + "\n"
+    };
+    rows.iter().map(line).collect()
+}
+
+fn key_text(value: &Value) -> Option<String> {
+    value.as_str().map(str::to_owned).or_else(|| value.as_u64().map(|number| format!("{number:03}")))
+}
+
+fn for_people(figures: &Figures) -> [String; 6] {
+    let or_unknown = |text: Option<String>| text.unwrap_or_else(|| "unknown".to_owned());
+    let percent = |ratio: Option<f64>| or_unknown(ratio.map(|ratio| format!("{:.1}%", ratio * 100.0)));
+    let rate = |rate: Option<f64>| or_unknown(rate.map(|rate| scaled(rate, "bit/s")));
+    [
+        grouped(figures.requests),
+        grouped(figures.bytes),
+        percent(figures.cache_hit_ratio),
+        percent(figures.byte_hit_ratio),
+        rate(figures.p95_bps),
+        rate(figures.peak_bps),
+    ]
+}
+
+/// A cell that no spreadsheet takes for a formula.
+fn csv_text(text: &str) -> String {
+    let text = if text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']) {
+        format!("'{text}")
+    } else {
+        text.to_owned()
+    };
+    if text.contains([',', ';', '"', '\t', '\r', '\n']) { format!("\"{}\"", text.replace('"', "\"\"")) } else { text }
+}
+
+impl Report {
+    /// Whether the range is complete, and the notes, in sentences.
+    pub fn verdict(&self) -> String {
+        let range = self
+            .from
+            .zip(self.to)
+            .map_or("This report".to_owned(), |(from, to)| format!("The range from {from} to {to}"));
+        let notes: String =
+            self.notes.iter().map(|note| format!("  - {}\n", note.replace(char::is_control, "\u{fffd}"))).collect();
+        format!("{range} is {}.\n{notes}", if self.complete { "complete" } else { "not known to be complete" })
+    }
+
+    pub fn to_table(&self) -> String {
+        let keys = self.by.len().max(1);
+        let padded =
+            |first: &str| std::iter::once(first.to_owned()).chain(std::iter::repeat_n(String::new(), keys - 1));
+        let titles = ["requests", "bytes", "cache hits", "byte hits", "95th percentile", "peak"].map(str::to_owned);
+        let names = self.by.iter().map(|key| key.name().to_owned()).chain(self.by.is_empty().then(String::new));
+        let mut rows = vec![names.chain(titles).collect()];
+        for row in self.rows.iter().filter(|_| !self.by.is_empty()) {
+            rows.push(
+                row.keys
+                    .values()
+                    .map(|value| key_text(value).unwrap_or_else(|| "unknown".to_owned()))
+                    .chain(for_people(&row.figures))
+                    .collect(),
+            );
+        }
+        rows.push(padded("total").chain(for_people(&self.total)).collect());
+        format!("{}\n{}", table(&rows, keys), self.verdict())
+    }
+
+    /// It has no row for the total, so that a column's sum is right.
+    pub fn to_csv(&self) -> String {
+        let mut csv =
+            self.by.iter().map(|key| key.name()).chain(FIGURES).chain(["complete"]).collect::<Vec<_>>().join(",")
+                + "\r\n";
+        for row in &self.rows {
+            let figures = &row.figures;
+            let keys = row.keys.values().map(|value| csv_text(&key_text(value).unwrap_or_default()));
+            let ratios = [figures.cache_hit_ratio, figures.byte_hit_ratio, figures.p95_bps, figures.peak_bps]
+                .map(|figure| figure.map(|figure| figure.to_string()).unwrap_or_default());
+            csv += &keys
+                .chain([figures.requests.to_string(), figures.bytes.to_string()])
+                .chain(ratios)
+                .chain([self.complete.to_string()])
+                .collect::<Vec<_>>()
+                .join(",");
+            csv += "\r\n";
+        }
+        csv
+    }
+}

@@ -1,0 +1,175 @@
+//! Writes records to one Parquet file.
+
+use std::fs::File;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parquet::basic::{Compression, ZstdLevel};
+use parquet::column::writer::ColumnWriter;
+use parquet::data_type::ByteArray;
+use parquet::errors::ParquetError;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use parquet::file::writer::SerializedFileWriter;
+
+use super::schema::{self, COLUMNS, Column};
+use crate::error::{Doing, Result};
+use crate::ledger::Segment;
+use crate::record::{Number, Record, Side, Text};
+use crate::{disk, json, uri};
+
+/// A row group ends at whichever of these comes first.
+const GROUP_ROWS: usize = 65_536;
+const GROUP_TEXT: usize = 24 << 20;
+
+/// One column of the row group that is being filled.
+#[derive(Default)]
+struct Buffer {
+    /// 1 for each row that has a value, and 0 for each null.
+    levels: Vec<i16>,
+    /// The numbers, or where each text ends in `text`.
+    values: Vec<i64>,
+    text: Vec<u8>,
+}
+
+impl Buffer {
+    fn push_number(&mut self, value: Option<u64>) {
+        self.levels.push(value.is_some().into());
+        self.values.extend(value.map(|value| value as i64));
+    }
+
+    fn push_text(&mut self, value: Option<&[u8]>) {
+        value.into_iter().for_each(|value| uri::push_utf8(value, &mut self.text));
+        self.push_number(value.map(|_| self.text.len() as u64));
+    }
+
+    fn push_extra(&mut self, record: &Record) {
+        let start = self.text.len();
+        for (side, name, value) in record.named() {
+            self.text.push(if self.text.len() == start { b'{' } else { b',' });
+            match side {
+                Side::Unknown => json::push_string(name, &mut self.text),
+                _ => json::push_string(
+                    &[if side == Side::Request { b"cs(" } else { b"sc(" }, name, b")"].concat(),
+                    &mut self.text,
+                ),
+            }
+            self.text.push(b':');
+            json::push_string(value, &mut self.text);
+        }
+        self.push_text((self.text.len() > start).then_some(b"}"));
+    }
+
+    fn write(&mut self, writer: &mut ColumnWriter) -> Result<(), ParquetError> {
+        let levels = Some(&self.levels[..]);
+        match writer {
+            ColumnWriter::Int64ColumnWriter(writer) => writer.write_batch(&self.values, levels, None),
+            ColumnWriter::BoolColumnWriter(writer) => {
+                writer.write_batch(&self.values.iter().map(|&value| value == 1).collect::<Vec<_>>(), levels, None)
+            }
+            ColumnWriter::ByteArrayColumnWriter(writer) => {
+                let next = Vec::with_capacity(self.text.len());
+                let (text, mut start) = (Bytes::from(std::mem::replace(&mut self.text, next)), 0);
+                let values: Vec<ByteArray> = self
+                    .values
+                    .iter()
+                    .map(|&end| text.slice(std::mem::replace(&mut start, end as usize)..end as usize).into())
+                    .collect();
+                writer.write_batch(&values, levels, None)
+            }
+            _ => Err(ParquetError::General("the schema has a type that is not written".to_owned())),
+        }?;
+        self.levels.clear();
+        self.values.clear();
+        Ok(())
+    }
+}
+
+pub struct SegmentWriter {
+    path: PathBuf,
+    segment: Segment,
+    writer: SerializedFileWriter<File>,
+    buffers: [Buffer; COLUMNS.len()],
+}
+
+/// Keeps the cause of a full disk, so that it is treated as one.
+pub(super) fn to_io(error: ParquetError) -> io::Error {
+    match error {
+        ParquetError::External(cause) => cause.downcast().map_or_else(io::Error::other, |cause| *cause),
+        other => io::Error::other(other),
+    }
+}
+
+impl SegmentWriter {
+    pub fn create(path: PathBuf, segment: Segment) -> Result<SegmentWriter> {
+        let mut properties = WriterProperties::builder()
+            .set_compression(Compression::ZSTD(ZstdLevel::default()))
+            .set_statistics_enabled(EnabledStatistics::None);
+        properties = properties.set_column_statistics_enabled("time".into(), EnabledStatistics::Chunk);
+        // These are mostly all different, so a dictionary would be built only to be thrown away.
+        for column in ["time", "u_uri", "cs_uri", "bytes", "sc_total_bytes", "sc_entity_bytes"] {
+            properties = properties.set_column_dictionary_enabled(column.into(), false);
+        }
+        let file = disk::create(&path)?;
+        let writer = parquet::schema::parser::parse_message_type(&schema::message())
+            .and_then(|schema| SerializedFileWriter::new(file, Arc::new(schema), Arc::new(properties.build())));
+        Ok(SegmentWriter {
+            writer: writer.map_err(to_io).doing("write", path.display())?,
+            path,
+            segment,
+            buffers: std::array::from_fn(|_| Buffer::default()),
+        })
+    }
+
+    pub fn push(&mut self, record: &Record, file_id: &str) -> Result<()> {
+        let mut text = 0;
+        for ((_, column), buffer) in COLUMNS.iter().zip(&mut self.buffers) {
+            match *column {
+                Column::Time => buffer.push_number(record.number(Number::End).map(|nanos| nanos / 1000)),
+                Column::DurationMicros => buffer.push_number(record.number(Number::Duration).map(|nanos| nanos / 1000)),
+                Column::Bytes => buffer.push_number(record.billed_bytes()),
+                Column::Number(number) => buffer.push_number(record.number(number)),
+                Column::Cached => buffer.push_number(record.number(Number::Cached)),
+                Column::Text(text) => buffer.push_text(record.text(text)),
+                Column::UpstreamUri => buffer.push_text(record.upstream_uri()),
+                Column::OtherUri => {
+                    buffer.push_text(record.text(Text::Uri).filter(|&uri| Some(uri) != record.upstream_uri()))
+                }
+                Column::Extra => buffer.push_extra(record),
+                Column::FileId => buffer.push_text(Some(file_id.as_bytes())),
+            }
+            text += buffer.text.len();
+        }
+        self.segment.records += 1;
+        if self.buffers[0].levels.len() >= GROUP_ROWS || text >= GROUP_TEXT {
+            self.write_group().map_err(to_io).doing("write", self.path.display())?;
+        }
+        Ok(())
+    }
+
+    fn write_group(&mut self) -> Result<(), ParquetError> {
+        if self.buffers[0].levels.is_empty() {
+            return Ok(());
+        }
+        let mut group = self.writer.next_row_group()?;
+        for buffer in &mut self.buffers {
+            if let Some(mut column) = group.next_column()? {
+                buffer.write(column.untyped())?;
+                column.close()?;
+            }
+        }
+        group.close().map(drop)
+    }
+
+    /// Completes and syncs the file.
+    pub fn finish(mut self) -> Result<Segment> {
+        let file = self
+            .write_group()
+            .and_then(|()| self.writer.into_inner())
+            .map_err(to_io)
+            .doing("write", self.path.display())?;
+        disk::sync(&file, &self.path)?;
+        Ok(self.segment)
+    }
+}

@@ -1,0 +1,104 @@
+//! A folder on this machine: where pushed files land, or that OpenSSH serves to a partner.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use super::tree::{Listed, Tree};
+use crate::error::{Doing, Result};
+use crate::{disk, system, tail};
+
+pub struct Folder(PathBuf);
+
+fn if_there<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+impl Folder {
+    pub fn new(path: &str) -> Folder {
+        Folder(path.into())
+    }
+
+    /// The root's own mode says who may come in. All below it is open to them, whatever the umask.
+    fn make_folders(&self, folder: &Path) -> Result<()> {
+        if folder.is_dir() {
+            return Ok(());
+        } else if folder == self.0 {
+            return disk::make_folder(folder);
+        }
+        folder.parent().map_or(Ok(()), |parent| self.make_folders(parent))?;
+        disk::make_folder(folder)?;
+        fs::set_permissions(folder, fs::Permissions::from_mode(0o755)).doing("open up", folder.display())
+    }
+}
+
+impl Tree for Folder {
+    fn label(&self) -> String {
+        self.0.display().to_string()
+    }
+
+    fn origin(&self) -> String {
+        system::host_name()
+    }
+
+    fn list(&mut self, folder: &str) -> Result<Vec<Listed>> {
+        let path = self.0.join(folder);
+        let mut listed = Vec::new();
+        for entry in fs::read_dir(&path).doing("list", path.display())? {
+            let entry = entry.doing("list", path.display())?;
+            // This does not follow links, with which an uploader could have any file read.
+            let Some(metadata) = if_there(entry.metadata()).doing("look at", entry.path().display())? else { continue };
+            if metadata.is_dir() || metadata.is_file() {
+                let (name, stamp) = (entry.file_name().to_string_lossy().into_owned(), tail::stamp_of(&metadata));
+                listed.push(Listed { name, is_folder: metadata.is_dir(), size: stamp.size, modified: stamp.modified });
+            }
+        }
+        Ok(listed)
+    }
+
+    fn read(&mut self, path: &str, out: &mut dyn Write) -> Result<bool> {
+        use rustix::fs::{Mode, OFlags};
+        let path = self.0.join(path);
+        let file = rustix::fs::open(
+            &path,
+            OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC,
+            Mode::empty(),
+        );
+        let Some(file) = if_there(file.map_err(io::Error::from)).doing("read", path.display())? else {
+            return Ok(false);
+        };
+        io::copy(&mut File::from(file), out).doing("copy", path.display()).map(|_| true)
+    }
+
+    fn write(&mut self, path: &str, content: &mut dyn Read) -> Result<()> {
+        let path = self.0.join(path);
+        let folder = path.parent().unwrap_or(&self.0);
+        self.make_folders(folder)?;
+        let mut file = disk::create(&path)?;
+        io::copy(content, &mut file)
+            .and_then(|_| file.set_permissions(fs::Permissions::from_mode(0o644)))
+            .doing("write", path.display())?;
+        disk::sync(&file, &path).and_then(|()| disk::sync_folder(folder))
+    }
+
+    fn size(&mut self, path: &str) -> Result<Option<u64>> {
+        let path = self.0.join(path);
+        if_there(path.symlink_metadata().map(|metadata| metadata.len())).doing("look at", path.display())
+    }
+
+    fn rename(&mut self, from: &str, to: &str) -> Result<()> {
+        disk::rename(&self.0.join(from), &self.0.join(to))
+    }
+
+    fn remove(&mut self, path: &str) -> Result<()> {
+        let path = self.0.join(path);
+        disk::remove(&path)?;
+        // The folders that this leaves empty go too.
+        _ = path.ancestors().skip(1).take_while(|&folder| folder != self.0).try_for_each(fs::remove_dir);
+        Ok(())
+    }
+}

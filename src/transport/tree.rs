@@ -1,0 +1,208 @@
+//! Delivery to, and collection from, anything that is a tree of files: a local folder or an SFTP server.
+
+use std::collections::{HashMap, HashSet};
+use std::io::{Read, Write};
+use std::time::Duration;
+
+use super::{Parcel, Puller, Sink, Undeliverable};
+use crate::container::{Description, SIDECAR_SUFFIX, sidecar_name};
+use crate::error::{Doing, Error, Result};
+use crate::inbox::{Inbox, Offer, Pulled};
+use crate::plan::Pull;
+use crate::time::{Nanos, SECOND};
+
+const MAX_DEPTH: usize = 16;
+const MAX_FILES: usize = 2_000_000;
+const USUAL_PAUSE: Duration = Duration::from_secs(5);
+
+pub struct Listed {
+    pub name: String,
+    pub is_folder: bool,
+    pub size: u64,
+    pub modified: Nanos,
+}
+
+/// Paths are relative to the tree's root, with `/` between their parts.
+pub trait Tree: Send {
+    /// What to call the tree's root in a message, and who it belongs to.
+    fn label(&self) -> String;
+    fn origin(&self) -> String;
+    /// The files and folders in a folder. Links and devices are left out.
+    fn list(&mut self, folder: &str) -> Result<Vec<Listed>>;
+    /// Returns false if there is no such file.
+    fn read(&mut self, path: &str, out: &mut dyn Write) -> Result<bool>;
+    /// Writes and syncs a file, making its folders.
+    fn write(&mut self, path: &str, content: &mut dyn Read) -> Result<()>;
+    fn size(&mut self, path: &str) -> Result<Option<u64>>;
+    /// Never replaces a file.
+    fn rename(&mut self, from: &str, to: &str) -> Result<()>;
+    fn remove(&mut self, path: &str) -> Result<()>;
+}
+
+/// Whether a name is one that uploaders use for a file that is not complete.
+pub fn is_temporary(path: &str) -> bool {
+    let name = path.rsplit('/').next().unwrap_or(path);
+    name.starts_with('.') || [".part", ".partial", ".tmp", ".filepart", "~"].iter().any(|suffix| name.ends_with(suffix))
+}
+
+fn temporary_name(path: &str) -> String {
+    match path.rsplit_once('/') {
+        Some((folder, name)) => format!("{folder}/.{name}.part"),
+        None => format!(".{path}.part"),
+    }
+}
+
+/// Every file under the root, oldest first.
+fn walk(tree: &mut impl Tree) -> Result<Vec<Listed>> {
+    let (mut files, mut folders, mut count) = (Vec::new(), vec![(String::new(), 0)], 0);
+    while let Some((folder, depth)) = folders.pop() {
+        for entry in tree
+            .list(&folder)?
+            .into_iter()
+            .filter(|entry| !entry.name.contains('/') && !(entry.is_folder && entry.name.starts_with('.')))
+        {
+            count += 1;
+            if count > MAX_FILES || (entry.is_folder && depth == MAX_DEPTH) {
+                return Err(Error::needs_operator(format!(
+                    "{} is over the limit of {MAX_FILES} files or {MAX_DEPTH} levels; clear out what has been collected",
+                    tree.label()
+                )));
+            }
+            let name = format!("{folder}{}", entry.name);
+            if entry.is_folder { folders.push((name + "/", depth + 1)) } else { files.push(Listed { name, ..entry }) }
+        }
+    }
+    files.sort_by(|a, b| (a.modified, &a.name).cmp(&(b.modified, &b.name)));
+    Ok(files)
+}
+
+pub struct TreeSink<T>(pub T);
+
+impl<T: Tree> TreeSink<T> {
+    /// Gives a prepared file its name. If it is gone, an earlier try did so, and the partner may have taken it since.
+    fn reveal(&mut self, name: &str) -> Result<()> {
+        let temporary = temporary_name(name);
+        if self.0.size(&temporary)?.is_none() {
+            return Ok(());
+        }
+        if self.0.size(name)?.is_none() {
+            return self.0.rename(&temporary, name);
+        }
+        let mut digest = |path: &str| {
+            let mut digesting = crate::container::Digesting::new(std::io::sink());
+            self.0.read(path, &mut digesting).map(|_| digesting.sha256())
+        };
+        if digest(name)? != digest(&temporary)? {
+            return Err(Error::needs_operator(format!(
+                "{} already has a different {name}, which is never overwritten; move it away",
+                self.0.label()
+            )));
+        }
+        self.0.remove(&temporary)
+    }
+}
+
+impl<T: Tree> Sink for TreeSink<T> {
+    fn probe(&mut self) -> Result<String> {
+        let name = format!(".cdnilog-check-{}.part", crate::system::new_id()?);
+        self.0.write(&name, &mut std::io::empty())?;
+        self.0.remove(&name)?;
+        Ok(format!("{} can be written to", self.0.label()))
+    }
+
+    fn prepare(&mut self, parcel: &Parcel) -> Result<bool> {
+        if parcel.has_sidecar {
+            self.0.write(&temporary_name(&sidecar_name(parcel.name)), &mut parcel.description.to_json().as_bytes())?;
+        }
+        let temporary = temporary_name(parcel.name);
+        self.0.write(&temporary, &mut std::fs::File::open(parcel.path).doing("read", parcel.path.display())?)?;
+        match self.0.size(&temporary)? {
+            Some(size) if size == parcel.size => Ok(true),
+            _ => Err(Error::passing(format!("{} did not keep all of {temporary}", self.0.label()))),
+        }
+    }
+
+    /// The sidecar comes first, so that whoever sees the file can read it.
+    fn commit(&mut self, parcel: &Parcel) -> Result<Undeliverable> {
+        if parcel.has_sidecar {
+            self.reveal(&sidecar_name(parcel.name))?;
+        }
+        self.reveal(parcel.name).map(|()| Vec::new())
+    }
+
+    fn tidy(&mut self, expiry: Option<Nanos>) -> Result<()> {
+        let Some(expiry) = expiry else { return Ok(()) };
+        // A prepared file that went missing would be taken for delivered.
+        walk(&mut self.0)?
+            .iter()
+            .filter(|file| file.modified < expiry && !is_temporary(&file.name))
+            .try_for_each(|file| self.0.remove(&file.name))
+    }
+}
+
+pub struct TreePuller<T> {
+    tree: T,
+    pull: Pull,
+    /// The size and time of each new file at the last look. Another uploader may write in place, so
+    /// a file is taken only once it has stopped changing.
+    last_look: HashMap<String, (u64, Nanos)>,
+}
+
+impl<T: Tree> TreePuller<T> {
+    pub fn new(tree: T, pull: &Pull) -> TreePuller<T> {
+        TreePuller { tree, pull: pull.clone(), last_look: HashMap::new() }
+    }
+
+    fn take(&mut self, file: &Listed, key: String, has_sidecar: bool, inbox: &mut Inbox) -> Result<()> {
+        let offer = Offer {
+            name: format!("{}/{}", self.tree.label(), file.name),
+            id: file.name.clone(),
+            origin: self.tree.origin(),
+            refusal_key: key.clone(),
+            key,
+        };
+        inbox.take(&offer, &self.pull.hints, &mut |out: &mut dyn Write| {
+            let mut sidecar = vec![0; if has_sidecar { 1 << 20 } else { 0 }];
+            let mut filled = std::io::Cursor::new(&mut sidecar[..]);
+            let length = if has_sidecar && self.tree.read(&sidecar_name(&file.name), &mut filled)? {
+                filled.position() as usize
+            } else {
+                0
+            };
+            let description = Description::from_json(&sidecar[..length]).ok().map(Box::new);
+            Ok(if self.tree.read(&file.name, out)? { Pulled::Whole(description) } else { Pulled::Gone })
+        })
+    }
+}
+
+impl<T: Tree> Puller for TreePuller<T> {
+    fn probe(&mut self) -> Result<String> {
+        Ok(format!("{} has {} entries", self.tree.label(), self.tree.list("")?.len()))
+    }
+
+    fn pull(&mut self, inbox: &mut Inbox, drains: bool) -> Result<Duration> {
+        let files = walk(&mut self.tree)?;
+        let described: HashSet<&str> = files.iter().filter_map(|file| file.name.strip_suffix(SIDECAR_SUFFIX)).collect();
+        let last_look = std::mem::take(&mut self.last_look);
+        let (mut outcome, mut last_success) = (Ok(()), std::time::Instant::now());
+        for file in files.iter().filter(|file| !is_temporary(&file.name) && !file.name.ends_with(SIDECAR_SUFFIX)) {
+            // A file that is uploaded again, or that gains its sidecar, is looked at again.
+            let has_sidecar = described.contains(file.name.as_str());
+            let key = format!("file {} {} {} {has_sidecar}", file.name, file.size, file.modified / SECOND);
+            if inbox.is_stopping() || inbox.has_seen(&key)? {
+                continue;
+            }
+            if !drains && last_look.get(&file.name) != Some(&(file.size, file.modified)) {
+                self.last_look.insert(file.name.clone(), (file.size, file.modified));
+                continue;
+            }
+            match self.take(file, key, has_sidecar, inbox) {
+                Ok(()) => last_success = std::time::Instant::now(),
+                Err(error) if last_success.elapsed() >= self.pull.access.connect.timeout() / 2 => return Err(error),
+                Err(error) => outcome = outcome.and(Err(error)),
+            }
+        }
+        let pause = self.pull.poll_interval.unwrap_or(USUAL_PAUSE);
+        outcome.map(|()| if self.last_look.is_empty() { pause } else { pause.min(Duration::from_secs(2)) })
+    }
+}
