@@ -273,10 +273,12 @@ impl<'r> Draft<'r> {
             Var::HaproxyFrontend => self.https = self.https.or(Some(text.ends_with(b"~"))),
             Var::Protocol => {
                 let protocol = record.append(|buffer| {
+                    let start = buffer.len();
                     if text[0].is_ascii_digit() {
                         buffer.extend_from_slice(b"HTTP/");
                     }
                     escape.undo(text, buffer);
+                    buffer[start..].make_ascii_uppercase();
                 });
                 record.set_span(Text::Protocol, Some(protocol));
             }

@@ -112,6 +112,8 @@ pub enum Escape {
     Backslash,
     /// As `Backslash`. An absent value is empty, so `-` is a real dash.
     Json,
+    /// Traffic Server's JSON, in which `\u00XX` is one byte and `-` is still no value.
+    JsonBytes,
     Percent,
     /// `%XX` for a fixed set of bytes, `%` among them.
     CloudFront,
@@ -125,7 +127,7 @@ pub enum Escape {
 
 impl Escape {
     pub fn protects_quotes_with_backslash(self) -> bool {
-        matches!(self, Escape::Backslash | Escape::Json | Escape::HashBackslash)
+        matches!(self, Escape::Backslash | Escape::Json | Escape::JsonBytes | Escape::HashBackslash)
     }
 
     pub fn undo(self, text: &[u8], out: &mut Vec<u8>) {
@@ -133,6 +135,17 @@ impl Escape {
         match self {
             Escape::None => out.extend_from_slice(text),
             Escape::Backslash | Escape::Json => json::unescape(text, out),
+            Escape::JsonBytes => {
+                let start = out.len();
+                json::unescape(text, out);
+                let (mut read, mut written) = (start, start);
+                while let Some(&byte) = out.get(read) {
+                    let second = out.get(read + 1).filter(|_| matches!(byte, 0xc2 | 0xc3)).copied();
+                    out[written] = second.map_or(byte, |second| byte << 6 | second & 0x3f);
+                    (read, written) = (read + 1 + usize::from(second.is_some()), written + 1);
+                }
+                out.truncate(written);
+            }
             Escape::Percent => uri::percent_decode(text, out),
             Escape::CloudFront => {
                 uri::decode(

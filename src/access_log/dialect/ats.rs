@@ -16,7 +16,7 @@ pub const EXTENDED2: &str = r#"%<chi> - %<caun> [%<cqtn>] "%<cqtx>" %<pssc> %<ps
 pub fn compile(text: &str) -> Result<Vec<Piece>, String> {
     let is_json =
         text.lines().any(|line| line.trim_start_matches([' ', '-']).starts_with("escape:") && line.contains("json"));
-    let escape = if is_json { Escape::Json } else { Escape::None };
+    let escape = if is_json { Escape::JsonBytes } else { Escape::None };
     let format = match text.split_once("format:").filter(|(before, _)| !before.contains("%<")) {
         Some((_, value)) if value.trim_start().starts_with(['"', '\'']) => words(value)?.swap_remove(0).0,
         Some((_, value)) => value.lines().next().unwrap_or_default().trim().to_owned(),

@@ -1,0 +1,207 @@
+//! The collector, against feeds and folders that are not ours and not always right.
+
+use std::path::PathBuf;
+
+use crate::site::*;
+
+const ONCE: &str = "run -c collector.yaml --once";
+
+/// A site whose folder `www` is served, with files `a`, `b` and `c` of ten records each.
+fn publisher(feeds: &[&str]) -> Site {
+    let site = Site::new("");
+    for (name, first) in [("a", 0), ("b", 10), ("c", 20)] {
+        site.write("log", lines(first..first + 10));
+        site.write(&format!("www/{name}"), site.exits(0, "convert log").0);
+    }
+    let url = serve_folder(site.path("www"));
+    let urls: Vec<String> = feeds.iter().map(|feed| format!("{url}/{feed}")).collect();
+    let source =
+        format!("name: dcdn, transport-type: FCI.LoggingPullTransportAtomFeed, endpoint: {{feed-href: {urls:?}}}");
+    site.write("collector.yaml", format!("sources: [{{{source}, connect: {{allow-plaintext: true}}}}]"));
+    site
+}
+
+/// A feed with a prefixed root, relative links and the bare `ptype` of RFC 7937's example.
+fn feed(previous: Option<&str>, files: &[&str]) -> String {
+    let link = previous.map(|href| format!("<a:link rel='prev-archive' href='{href}'/>")).unwrap_or_default();
+    let entry = |file: &&str| {
+        format!(
+            "<a:entry><a:id>tag:{file}</a:id><a:content src='{file}' type='application/cdni' ptype='logging-file'/></a:entry>"
+        )
+    };
+    format!(
+        "<a:feed xmlns:a='http://www.w3.org/2005/Atom'>{link}{}</a:feed>",
+        files.iter().map(entry).collect::<String>()
+    )
+}
+
+#[test]
+fn a_file_in_two_feeds_or_a_loop_of_archives_is_billed_once() {
+    let site = publisher(&["feed", "mirror"]);
+    site.write("www/feed", feed(Some("1"), &["c"]));
+    site.write("www/1", feed(Some("2"), &["b"]));
+    site.write("www/2", feed(Some("1"), &["a"]));
+    site.write("www/copy", gzip(site.read("www/c").as_bytes()));
+    site.write("www/mirror", feed(None, &["copy", "a"]));
+    site.exits(0, ONCE);
+    // A known archive is not asked for again.
+    site.write("www/1", "not a feed");
+    site.exits(0, ONCE);
+    assert_eq!(site.totals(), (30, (0..30).sum()));
+    assert!(site.exits(1, "audit -c collector.yaml").0.contains("unverifiable"));
+    let (listing, _) = site.exits(0, "originals -c collector.yaml");
+    let id = listing.lines().nth(1).unwrap().split_whitespace().nth(1).unwrap();
+    assert!(
+        site.exits(0, &format!("originals -c collector.yaml {id}")).0.contains("#established-origin:\t127.0.0.1\r\n")
+    );
+}
+
+#[test]
+fn a_corrupt_file_is_pulled_again_and_then_quarantined() {
+    let site = publisher(&["feed"]);
+    site.write("www/feed", feed(None, &["c", "b", "a"]));
+    site.write("www/a.once", site.read("www/a").replace("GET", "PUT"));
+    site.write("www/b", site.read("www/b").replace("GET", "PUT"));
+    assert!(site.exits(1, ONCE).1.contains("/b is quarantined"));
+    assert_eq!(site.totals(), (20, (0..10).chain(20..30).sum()));
+    assert_eq!(
+        (
+            site.json("status -c collector.yaml --json")["sources"][0]["quarantined"].as_u64(),
+            site.files("state/quarantine").len()
+        ),
+        (Some(1), 1)
+    );
+}
+
+#[test]
+fn a_known_id_with_other_content_is_quarantined() {
+    let site = publisher(&["feed"]);
+    let original = site.read("www/a");
+    site.write("www/b", original[..original.find("#SHA256").unwrap()].replace("GET", "PUT"));
+    site.write("www/feed", feed(None, &["b", "a"]));
+    assert!(site.exits(1, ONCE).1.contains("other content"));
+    assert_eq!(site.totals().0, 10);
+}
+
+#[test]
+fn a_link_to_another_origin_is_followed_only_if_it_is_listed() {
+    let site = publisher(&["feed"]);
+    let other = serve_folder(site.path("www"));
+    site.write("www/feed", feed(None, &[&format!("{other}/a")]));
+    assert!(site.exits(1, ONCE).1.contains("another origin"));
+    site.write(
+        "collector.yaml",
+        site.read("collector.yaml").replace("connect", &format!("other-origins: ['{other}'], connect")),
+    );
+    site.exits(0, ONCE);
+    assert_eq!(site.totals().0, 10);
+}
+
+/// An edge that has pushed three files, which are returned in order, and a collector of its folder.
+fn three_files(source: &str) -> (Site, Vec<PathBuf>) {
+    let site = Site::new(EDGE);
+    for first in [0, 10, 20] {
+        site.append("logs/access.log", lines(first..first + 10));
+        site.once();
+    }
+    site.write(
+        "collector.yaml",
+        format!(
+            "state-dir: collected\nsources: [{{name: dcdn, transport-type: folder, endpoint: {{path: out}}, {source}}}]"
+        ),
+    );
+    let files = site.files("out");
+    (site, files)
+}
+
+#[test]
+fn audit_names_a_withheld_file_until_it_comes() {
+    let (site, files) = three_files("");
+    let withheld = site.read(&files[1]);
+    site.remove(&files[1]);
+    site.exits(0, ONCE);
+    let audit: serde_json::Value = serde_json::from_str(&site.exits(1, "audit -c collector.yaml --json").0).unwrap();
+    assert_eq!(audit["streams"][0]["missing"], serde_json::json!([2]));
+    assert_eq!(site.json("report -c collector.yaml --format json")["complete"], false);
+    site.write("out/late", withheld);
+    site.exits(0, ONCE);
+    site.exits(0, "audit -c collector.yaml");
+    let (collected, sent) = (
+        site.json("report -c collector.yaml --format json"),
+        site.json("report -c edge.yaml --partner one --format json"),
+    );
+    assert!(
+        collected["complete"] == true
+            && collected["total"] == sent["total"]
+            && sent["total"]["peak-bps"] == 435.0 * 8.0 / 300.0,
+        "{collected} {sent}"
+    );
+}
+
+#[test]
+fn audit_names_a_file_that_was_altered_and_hashed_again() {
+    use sha2::Digest;
+    let (site, files) = three_files("");
+    let original = site.read(&files[1]);
+    let altered = original[..original.find("#SHA256").unwrap()].replace("GET", "PUT");
+    std::fs::write(&files[1], format!("{altered}#SHA256-hash:\t{}\r\n", hex::encode(sha2::Sha256::digest(&altered))))
+        .unwrap();
+    site.exits(0, ONCE);
+    assert!(site.exits(1, "audit -c collector.yaml").0.contains(files[1].file_name().unwrap().to_str().unwrap()));
+}
+
+#[test]
+fn a_source_speaks_only_for_its_hosts_and_must_have_its_nodes() {
+    let (site, _) = three_files("hosts: [other.example], nodes: [edge1, edge2]");
+    site.exits(0, ONCE);
+    let (audit, _) = site.exits(1, "audit -c collector.yaml");
+    assert!(
+        site.totals().0 == 0 && audit.contains("not the source's") && audit.contains("edge2 is expected"),
+        "{audit}"
+    );
+}
+
+#[test]
+fn every_record_type_and_container_bills_the_same_through_a_feed() {
+    let containers = [
+        ("opencaching_minimal_csv_v1", "{container-type: linefeed_v1}"),
+        ("opencaching_standard_whitespace_v1", "{container-type: carriage_return_v1, literal-lf-cr: true}"),
+        ("opencaching_extended_json_v1", "{container-type: json_v1, maximum-size: 9K}"),
+        ("opencaching_protobuf_v1", "{}"),
+        ("cdni_http_request_v1", "{container-type: linefeed_v1}"),
+        (
+            "mine",
+            "{container-type: tar_v1, archive-metadata: {container-type: linefeed_v1, maximum-size: 2K, include-metadata-sidecar: true}}",
+        ),
+    ];
+    let (mut partners, mut sources, port) = (String::new(), String::new(), free_port());
+    for (name, container) in containers {
+        partners += &format!(
+            "  - {{name: {name}, hosts: '*', feed: {{record-type: {name}, include-headers: [cs-hdr-Accept], container-metadata: {container}}}}}\n"
+        );
+        sources += &format!(
+            "  - {{name: {name}, type: FCI.LoggingPullTransportAtomFeed, endpoint: {{feed-href: 'http://127.0.0.1:{port}/feeds/{name}'}}, connect: {{allow-plaintext: true}}}}\n"
+        );
+    }
+    let custom = "record-types: [{name: mine, encoding: csv, fields: [sc-total-bytes, timestamp-iso8601, cs-uri]}]";
+    let site = Site::new(&format!(
+        "{custom}\ninputs: [{{name: edge, paths: 'logs/*'}}]\nserve: {{listen: '127.0.0.1:{port}', allow-plaintext: true}}\npartners:\n{partners}"
+    ));
+    site.write("collector.yaml", format!("state-dir: collected\nsources:\n{sources}"));
+    site.write("logs/access.log", lines(0..100));
+    site.once();
+    let _edge = site.start("edge.yaml");
+    site.exits(0, ONCE);
+    let report = site.json("report -c collector.yaml --by source --format json");
+    let rows = report["rows"].as_array().unwrap();
+    assert!(
+        rows.len() == containers.len() && rows.iter().all(|row| row["requests"] == 100 && row["bytes"] == 4950),
+        "{report}"
+    );
+    // One node's records came six times, which is all that is wrong.
+    let (audit, _) = site.exits(1, "audit -c collector.yaml");
+    assert!(
+        audit.lines().filter(|line| line.starts_with("  - ")).all(|line| line.contains("counted twice")),
+        "{audit}"
+    );
+}

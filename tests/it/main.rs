@@ -1,0 +1,10 @@
+//! Tests of the built binary. Those that need real servers are in `tests/servers`.
+
+mod collecting;
+mod commands;
+mod crashes;
+mod feed;
+mod layers;
+mod partners;
+mod site;
+mod tailing;

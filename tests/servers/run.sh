@@ -1,0 +1,49 @@
+#!/usr/bin/env bash
+# Installs the real servers and independent readers, and runs the tests that need them.
+#
+#   tests/servers/run.sh [PYTEST ARGUMENTS]   start what each test needs on loopback, test, and stop it
+#   tests/servers/run.sh --keep-running       start Kafka, MinIO and OpenSSH, print how to reach them, and wait
+#   tests/servers/run.sh --install            only install
+#
+# It needs Debian, root, micromamba and Maven. CDNILOG_SAMPLES names the folder of public samples.
+set -euo pipefail
+cd "$(dirname "$0")/../.."
+export CDNILOG_TOOLS="${CDNILOG_TOOLS:-$PWD/target/tools}"
+mkdir -p "$CDNILOG_TOOLS"
+
+install_debian() {
+    local packages=(nginx-light logrotate apache2-bin varnish squid haproxy trafficserver caddy openssh-server
+        openssh-client protobuf-compiler libprotobuf-dev zstd curl openssl shellcheck)
+    command -v mvn >/dev/null || packages+=(maven default-jre-headless)
+    if ! dpkg -s "${packages[@]}" >/dev/null 2>&1; then
+        # Without this, installing a server would start it on a public port.
+        if [[ ! -e /usr/sbin/policy-rc.d ]]; then
+            printf '#!/bin/sh\nexit 101\n' | install -m 755 /dev/stdin /usr/sbin/policy-rc.d
+            trap 'rm -f /usr/sbin/policy-rc.d' RETURN
+        fi
+        apt-get update -qq
+        DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${packages[@]}" >/dev/null
+    fi
+}
+
+(install_debian)
+if [[ ! -x $CDNILOG_TOOLS/python/bin/pytest ]]; then
+    python3 -m venv "$CDNILOG_TOOLS/python"
+    "$CDNILOG_TOOLS/python/bin/pip" install -q pytest feedparser duckdb boto3 confluent-kafka cryptography pynacl pyyaml ruff mypy
+fi
+if [[ ! -x $CDNILOG_TOOLS/conda/bin/minio ]]; then
+    micromamba create -q -y -p "$CDNILOG_TOOLS/conda" -c conda-forge minio-server garage vault >/dev/null
+fi
+if [[ ! -d $CDNILOG_TOOLS/kafka ]]; then
+    mvn -q -B -f tests/servers/pom.xml dependency:copy-dependencies -DoutputDirectory="$CDNILOG_TOOLS/kafka.part"
+    mv "$CDNILOG_TOOLS/kafka.part" "$CDNILOG_TOOLS/kafka"
+fi
+
+case "${1:-}" in
+--install) ;;
+--keep-running) exec "$CDNILOG_TOOLS/python/bin/python" tests/servers/real.py ;;
+*)
+    cargo build --quiet
+    exec "$CDNILOG_TOOLS/python/bin/pytest" -q -p no:cacheprovider --rootdir tests/servers "${@:-tests/servers}"
+    ;;
+esac
