@@ -63,6 +63,8 @@ enum Command {
     Abandon(operate::Abandon),
     /// Print the FCI advertisement for a partner
     Capabilities(query::Capabilities),
+    /// Print the sshd_config blocks that serve partners their offered folders
+    SshdConfig(query::SshdConfig),
 }
 
 #[derive(Args)]
@@ -134,6 +136,7 @@ pub fn main() -> ExitCode {
         Command::Backfill(options) => options.run(),
         Command::Abandon(options) => options.run(),
         Command::Capabilities(options) => options.run(),
+        Command::SshdConfig(options) => options.run(),
     };
     match outcome {
         Ok(is_fine) => ExitCode::from(u8::from(!is_fine)),

@@ -25,7 +25,7 @@ use crate::machine::{self, Reach};
 use crate::plan::Plan;
 use crate::serve::{Gate, Server};
 use crate::state::{self, Sleeper, State};
-use crate::{collect, deliver, net, secrets, spool, store};
+use crate::{collect, deliver, net, secrets, sftp_access, spool, store};
 
 /// How long a role waits for room on a full disk before it tries again.
 const DISK_FULL_PAUSE: Duration = Duration::from_secs(2);
@@ -46,6 +46,7 @@ pub fn open(loaded: &Loaded) -> anyhow::Result<Option<Arc<State>>> {
     let plan = machine::compile(loaded, Reach::Run)?;
     plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let state = State::open(plan, lock)?;
+    sftp_access::write_keys(&state.plan())?;
     spool::sweep(&state)?;
     store::recover(&state)?;
     Ok(Some(Arc::new(state)))
@@ -158,6 +159,7 @@ fn recompile(path: &Path, loaded: Option<Loaded>, current: &Plan) -> anyhow::Res
     }
     let plan = machine::compile(&loaded, Reach::Run)?;
     let gate = Gate::new(&plan)?;
+    sftp_access::write_keys(&plan)?;
     Ok((loaded, plan, gate))
 }
 

@@ -65,8 +65,9 @@ impl Document {
                 let (line, column) = error.location().map_or((1, 1), |location| (location.line(), location.column()));
                 let is_tabbed = text
                     .lines()
-                    .nth((line as usize).saturating_sub(1))
-                    .is_some_and(|line| line.trim_start_matches(' ').starts_with('\t'));
+                    .skip((line as usize).saturating_sub(1))
+                    .take(2)
+                    .any(|line| line.trim_start_matches(' ').starts_with('\t'));
                 let reason = error.without_snippet().to_string();
                 let reason =
                     reason.split(" at line ").next().unwrap_or_default().split(", set ").next().unwrap_or_default();

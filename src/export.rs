@@ -132,6 +132,7 @@ impl Exporter {
 
     /// Reads everything that is there, and closes each body that has news. `progress` is told the bytes read.
     pub fn run_to_end(&mut self, progress: &dyn Fn(u64)) -> Result<()> {
+        self.check_room()?;
         // A log is given up only when a second scan has not found it either.
         for round in 0..3 {
             if round == 0 || self.tailer.is_settling() {

@@ -10,7 +10,8 @@ use sha2::{Digest, Sha256};
 
 use crate::container::{self, Description, Hints, Summary};
 use crate::error::{Doing, Error, Result};
-use crate::ledger::{Received, Refused};
+pub use crate::ledger::Lane;
+use crate::ledger::{Db, Note, Received, Refused};
 use crate::plan::Source;
 use crate::state::{Sleeper, State};
 use crate::time::Instant;
@@ -52,6 +53,8 @@ pub struct Inbox<'i> {
     /// How many files have been taken in, and how many refused.
     pub accepted: u64,
     pub refused: u64,
+    /// The lane whose progress is committed with the file that is being taken.
+    lane: Option<(String, Lane)>,
 }
 
 struct Limited<W> {
@@ -76,7 +79,7 @@ impl<W: Write> Write for Limited<W> {
 
 impl<'i> Inbox<'i> {
     pub fn new(state: &'i State, source: &'i Source) -> Inbox<'i> {
-        Inbox { state, source, accepted: 0, refused: 0 }
+        Inbox { state, source, accepted: 0, refused: 0, lane: None }
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -89,6 +92,56 @@ impl<'i> Inbox<'i> {
 
     pub fn mark_seen(&self, key: &str) -> Result<()> {
         self.state.ledger.write(|db| db.mark_seen(&self.source.name, key))
+    }
+
+    /// An id that stays with this state folder.
+    pub fn collector_id(&self) -> Result<String> {
+        self.state.ledger.write(|db| {
+            let id = db.note(Note::State, "id")?.map_or_else(system::new_id, Ok)?;
+            db.set_note(Note::State, "id", &id).map(|()| id)
+        })
+    }
+
+    pub fn lane(&self, key: &str) -> Result<Lane> {
+        Ok(self.state.ledger.read(|db| db.lane(&self.source.name, key))?.unwrap_or_default())
+    }
+
+    /// Takes in a lane's messages, each after its length, together with how far the lane has come.
+    pub fn take_batch(
+        &mut self,
+        place: &str,
+        key: &str,
+        mut lane: Lane,
+        mut description: Description,
+        records: &[u8],
+    ) -> Result<()> {
+        lane.files += 1;
+        let id = format!("{key}#{}", lane.files);
+        description.container_type = Some(crate::container::Container::Protobuf);
+        description.link.iter_mut().for_each(|link| (link.sequence, link.node) = (lane.files, lane.node.clone()));
+        description.sha256 = Some(hex::encode(Sha256::digest(records)));
+        let offer = Offer {
+            name: format!("{place} {id}"),
+            origin: place.to_owned(),
+            key: id.clone(),
+            refusal_key: id.clone(),
+            id,
+        };
+        let hints = Hints { description, customs: self.state.plan().customs.clone() };
+        self.lane = Some((key.to_owned(), lane));
+        let taken = self.take(&offer, &hints, &mut |out: &mut dyn Write| {
+            out.write_all(records).doing("store", place).map(|()| Pulled::Whole(None))
+        });
+        self.lane = None;
+        taken
+    }
+
+    /// Records that an offer has been dealt with.
+    fn settle(&self, db: &Db, key: &str) -> Result<()> {
+        match &self.lane {
+            Some((key, lane)) => db.put_lane(&self.source.name, key, lane),
+            None => db.mark_seen(&self.source.name, key),
+        }
     }
 
     /// Pulls a file, unless it has been seen, and takes it in or refuses it. An error leaves it for another time.
@@ -185,6 +238,7 @@ impl<'i> Inbox<'i> {
                         records: summary.records,
                         dropped: summary.rejected + summary.skipped,
                         is_kept: true,
+                        is_batch: self.lane.is_some(),
                         ..Received::default()
                     };
                     disk::rename(temporary, &path(&self.state.folder, &received))?;
@@ -194,7 +248,7 @@ impl<'i> Inbox<'i> {
                 }
             }
             db.clear_refused(source, &offer.name)?;
-            db.mark_seen(source, &offer.key).map(|()| None)
+            self.settle(db, &offer.key).map(|()| None)
         })?;
         disk::crash_point("inbox-recorded");
         self.state.wake(Sleeper::Ingest);
@@ -228,7 +282,7 @@ impl<'i> Inbox<'i> {
             is_conflict,
         };
         self.refused += 1;
-        self.state.ledger.write(|db| db.put_refused(&refused).and_then(|()| db.mark_seen(source, &offer.refusal_key)))
+        self.state.ledger.write(|db| db.put_refused(&refused).and_then(|()| self.settle(db, &offer.refusal_key)))
     }
 }
 

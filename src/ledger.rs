@@ -4,6 +4,7 @@
 
 mod files;
 mod inbox;
+mod lanes;
 mod logs;
 mod segments;
 mod streams;
@@ -18,6 +19,7 @@ use serde::de::DeserializeOwned;
 
 pub use files::{File, FileState, Recipe};
 pub use inbox::{Received, Refused, SourceTotals};
+pub use lanes::Lane;
 pub use logs::{Checkpoint, Hole, InputState, Log, Position, Stamp};
 pub use segments::Segment;
 pub use streams::{Absence, Body, Part, Stream, StreamId};
@@ -94,11 +96,13 @@ pub enum Note {
     Undeclared,
     /// The last file that had records too large to deliver, and how many there have been, by stream id.
     Oversized,
+    /// By source and lane.
+    Lane,
 }
 
 impl Note {
     fn kind(self) -> &'static str {
-        ["state", "input", "delivery", "collection", "undeclared", "oversized"][self as usize]
+        ["state", "input", "delivery", "collection", "undeclared", "oversized", "lane"][self as usize]
     }
 }
 

@@ -43,6 +43,7 @@ mod telemetry;
 
 // Storage and transports
 mod inbox;
+mod sftp_access;
 mod spool;
 mod store;
 mod tail;

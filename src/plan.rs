@@ -123,6 +123,7 @@ impl Plan {
         for (index, partner) in config.partners.iter().enumerate() {
             compiler.add_partner(partner, &root.get("partners").get(index))?;
         }
+        compiler.check_offers()?;
         compiler.add_inputs()?;
         for (index, source) in config.sources.iter().enumerate() {
             compiler.add_source(source, &root.get("sources").get(index))?;

@@ -118,7 +118,12 @@ impl File {
             return;
         }
         // Plain growth needs no new look, since each read checks the bytes before the cursor.
-        if self.is_compressed || self.is_behind || stamp.size <= cursor || stamp.size < self.stamp.size {
+        if self.log.is_none()
+            || self.is_compressed
+            || self.is_behind
+            || stamp.size <= cursor
+            || stamp.size < self.stamp.size
+        {
             self.shown_at = None;
         }
         (self.stamp, self.changed, self.is_pending) = (stamp, Instant::now(), true);

@@ -4,10 +4,16 @@
 
 mod feed;
 mod folder;
+#[cfg(feature = "kafka")]
+mod kafka;
+#[cfg(feature = "s3")]
+mod s3;
+#[cfg(feature = "sftp")]
+mod sftp;
 mod tree;
 
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::container::Description;
 use crate::error::{Error, Result};
@@ -57,17 +63,71 @@ pub trait Puller: Send {
     fn pull(&mut self, inbox: &mut Inbox, drains: bool) -> Result<Duration>;
 }
 
-pub fn sink(push: &Push, _stream: &str) -> Result<Box<dyn Sink>> {
-    match &push.endpoint {
-        Endpoint::Folder(path) => Ok(Box::new(tree::TreeSink(folder::Folder::new(path)))),
-        _ => Err(Error::needs_operator("this build of cdnilog lacks that transport")),
+/// `stream` is the id of the stream that it will carry.
+pub fn sink(push: &Push, stream: &str) -> Result<Box<dyn Sink>> {
+    Ok(match &push.endpoint {
+        Endpoint::Folder(path) => Box::new(tree::TreeSink(folder::Folder::new(path))),
+        #[cfg(feature = "s3")]
+        Endpoint::S3 { .. } => Box::new(s3::Bucket::new(&push.endpoint, &push.access)?),
+        #[cfg(feature = "sftp")]
+        Endpoint::Sftp { .. } => Box::new(tree::TreeSink(sftp::Sftp::new(&push.endpoint, &push.access)?)),
+        #[cfg(feature = "kafka")]
+        Endpoint::Kafka { .. } => Box::new(kafka::Producer::new(push, stream)?),
+        _ => return Err(mismatch()),
+    })
+}
+
+pub fn puller(pull: &Pull, source: &str) -> Result<Box<dyn Puller>> {
+    Ok(match &pull.endpoint {
+        Endpoint::Feed(urls) => Box::new(feed::Feed::new(urls.first().map_or("", String::as_str), pull)?),
+        Endpoint::Folder(path) => Box::new(tree::TreePuller::new(folder::Folder::new(path), pull)),
+        #[cfg(feature = "s3")]
+        Endpoint::S3 { .. } => Box::new(s3::BucketPuller::new(pull)?),
+        #[cfg(feature = "sftp")]
+        Endpoint::Sftp { .. } => Box::new(tree::TreePuller::new(sftp::Sftp::new(&pull.endpoint, &pull.access)?, pull)),
+        #[cfg(feature = "kafka")]
+        Endpoint::Kafka { .. } => Box::new(kafka::Consumer::new(pull, source)?),
+        #[cfg(not(all(feature = "s3", feature = "sftp", feature = "kafka")))]
+        _ => return Err(mismatch()),
+    })
+}
+
+fn mismatch() -> Error {
+    Error::needs_operator("this build of cdnilog lacks that transport; build it with its default features")
+}
+
+/// The description in a sidecar that `read` writes. One that is damaged, or over 1 MiB, is as good as none.
+fn read_sidecar(read: impl FnOnce(&mut dyn std::io::Write) -> Result<()>) -> Result<Option<Box<Description>>> {
+    let mut room = std::io::Cursor::new(vec![0; 1 << 20].into_boxed_slice());
+    match read(&mut room) {
+        Err(error) if (room.position() as usize) < room.get_ref().len() => Err(error),
+        _ => Ok(Description::from_json(&room.get_ref()[..room.position() as usize]).ok().map(Box::new)),
     }
 }
 
-pub fn puller(pull: &Pull, _source: &str) -> Result<Box<dyn Puller>> {
-    match &pull.endpoint {
-        Endpoint::Feed(urls) => Ok(Box::new(feed::Feed::new(urls.first().map_or("", String::as_str), pull)?)),
-        Endpoint::Folder(path) => Ok(Box::new(tree::TreePuller::new(folder::Folder::new(path), pull))),
-        _ => Err(Error::needs_operator("this build of cdnilog lacks that transport")),
+/// One pass over a source's files. A file that fails holds back no other, unless the server has gone silent.
+struct Turn {
+    patience: Duration,
+    last_success: Instant,
+    first_error: Option<Error>,
+}
+
+impl Turn {
+    fn new(pull: &Pull) -> Turn {
+        Turn { patience: pull.access.connect.timeout() / 2, last_success: Instant::now(), first_error: None }
+    }
+
+    /// Fails only if it is time to give up.
+    fn note(&mut self, outcome: Result<()>) -> Result<()> {
+        match outcome {
+            Ok(()) => self.last_success = Instant::now(),
+            Err(error) if self.last_success.elapsed() >= self.patience => return Err(error),
+            Err(error) => _ = self.first_error.get_or_insert(error),
+        }
+        Ok(())
+    }
+
+    fn end(&self) -> Result<()> {
+        self.first_error.clone().map_or(Ok(()), Err)
     }
 }

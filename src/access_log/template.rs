@@ -158,6 +158,9 @@ impl Template {
                 _ if variable.width > 0 => text.trim_ascii(),
                 _ => text,
             };
+            if text == b"-" && matches!(variable.vars[..], [Var::Time(TimeForm::Epoch(_), _)]) {
+                return Err(Mismatch::value(span.start, "a time", &variable.name));
+            }
             for var in &variable.vars {
                 draft
                     .set(var, text, variable.escape)

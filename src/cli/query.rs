@@ -231,3 +231,23 @@ impl Capabilities {
             .map(|()| true)
     }
 }
+
+#[derive(Args)]
+pub struct SshdConfig {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The account that cdnilog runs as
+    #[arg(long, value_name = "USER", default_value = "cdnilog")]
+    owner: String,
+}
+
+impl SshdConfig {
+    pub fn run(self) -> Outcome {
+        match crate::sftp_access::sshd_config(&self.file.describe()?, &self.owner) {
+            blocks if blocks.is_empty() => {
+                Err(WrongCall("no partner has an `offer` of FCI.LoggingPullTransportSFTP".to_owned()).into())
+            }
+            blocks => Ok(print(&blocks).map(|()| true)?),
+        }
+    }
+}

@@ -132,6 +132,12 @@ impl Description {
         }
     }
 
+    /// Just the part that says how to read the records.
+    pub fn layout(&self) -> Description {
+        let Description { record_type, include_headers, definition, cdni_fields, .. } = self.clone();
+        Description { record_type, include_headers, definition, cdni_fields, ..Description::default() }
+    }
+
     /// This description, with the record type of `other` if it names none.
     pub fn or(self, other: &Description) -> Description {
         match self.record_type {

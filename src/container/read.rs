@@ -172,7 +172,11 @@ fn choose(head: &[u8], outside: &Description) -> Container {
     let stated = outside
         .container_type
         .filter(|container| !container.describes_itself() || head.is_empty() || head.starts_with(b"#"));
-    sniff(head).or(stated).unwrap_or_else(|| if is_protobuf() { Container::Protobuf } else { newline() })
+    stated
+        .filter(|&stated| stated == Container::Protobuf)
+        .or(sniff(head))
+        .or(stated)
+        .unwrap_or_else(|| if is_protobuf() { Container::Protobuf } else { newline() })
 }
 
 fn read_plain(
@@ -184,7 +188,7 @@ fn read_plain(
     match container {
         Container::Cdni => cdni::read(source, reading),
         Container::Json => json_object::read(source, reading),
-        Container::Protobuf => read_delimited(source, reading),
+        Container::Protobuf => read_delimited(source, outside, reading),
         Container::Linefeed | Container::CarriageReturn => read_lines(source, outside, reading),
         Container::Tar => Err(Error::Invalid("archives may not nest; the limit is one level".to_owned())),
     }
@@ -229,9 +233,14 @@ fn read_lines(source: &mut Source<impl Read>, outside: &Description, reading: &m
     Ok(())
 }
 
-fn read_delimited(source: &mut Source<impl Read>, reading: &mut Reading) -> Result<(), Error> {
-    let mut decoder =
-        Decoder::new(&RecordType::named(Container::Protobuf.usual_record_type(), &[]).map_err(Error::Invalid)?);
+/// Batches of Kafka messages have this form too, with records of any type.
+fn read_delimited(source: &mut Source<impl Read>, outside: &Description, reading: &mut Reading) -> Result<(), Error> {
+    let stated = outside.resolve(&reading.hints.customs).transpose();
+    let mut decoder = Decoder::new(
+        &stated
+            .unwrap_or_else(|| RecordType::named(Container::Protobuf.usual_record_type(), &[]))
+            .map_err(Error::Invalid)?,
+    );
     for number in 1.. {
         let mut prefix = source.piece(|part| Ok(part.iter().position(|byte| byte & 0x80 == 0).map(|at| at + 1)))?;
         if prefix.is_empty() {

@@ -38,6 +38,8 @@ pub struct Received {
     pub late: u64,
     /// The earliest and the latest completion time.
     pub times: Option<(Nanos, Nanos)>,
+    /// Whether it was put together here from messages, whose numbers prove what its link cannot.
+    pub is_batch: bool,
     /// Whether the file itself is still in the inbox.
     pub is_kept: bool,
 }

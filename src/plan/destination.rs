@@ -229,10 +229,37 @@ impl Compiler<'_> {
             }
             // A segment holds any record type, each record after its length.
             packaging.envelope.container = Container::Protobuf;
+            packaging.needs_records = context.access.connect.kafka.control_topic.is_none();
             (packaging.is_streaming, packaging.cut.interval, packaging.cut.maximum_size) =
                 (true, 60 * SECOND, 16_000_000);
         }
         Ok(destination)
+    }
+
+    /// Two partners must not be offered one place, or one inside another's, or through one account.
+    pub(super) fn check_offers(&self) -> Result<(), Error> {
+        let offered = self.plan.destinations.iter().filter_map(|destination| {
+            let Delivery::Push(push) = &destination.delivery else { return None };
+            let place = push.endpoint.place();
+            let root = if matches!(push.endpoint, Endpoint::Folder(_)) {
+                place.trim_end_matches("logs").to_owned()
+            } else {
+                place
+            };
+            Some((&destination.partner, root, push.offer.as_ref()?.advertised.1.get("username")))
+        });
+        let offered: Vec<_> = offered.collect();
+        for (partner, root, account) in &offered {
+            if let Some((other, ..)) = offered.iter().find(|(other, theirs, user)| {
+                other != partner && (theirs.starts_with(root) || (account.is_some() && user == account))
+            }) {
+                let message = format!(
+                    "partner {partner:?} could read what is offered to {other:?}; give each its own account, and its own folder or prefix"
+                );
+                return Err(self.loaded.document.root().get("partners").error(message));
+            }
+        }
+        Ok(())
     }
 
     /// A bucket or a folder of this CDN's, which the partner pulls from.

@@ -39,6 +39,8 @@ pub struct Packaging {
     pub node: String,
     /// Whether files are short segments, which close as soon as they have a record.
     pub is_streaming: bool,
+    /// Whether an empty file has no way to travel. A gap then waits for the next record.
+    pub needs_records: bool,
     /// Differs when a transform's key does.
     pub key_digest: String,
 }
@@ -97,6 +99,7 @@ impl Packaging {
             media_type: outer.media_type(encoding).to_owned(),
             node: node.to_owned(),
             is_streaming: false,
+            needs_records: false,
             key_digest: String::new(),
         })
     }

@@ -98,9 +98,8 @@ impl StreamAudit {
             }
             let (records, bytes) = last.as_ref().map_or((0, 0), |(_, last)| (last.total_records, last.total_bytes));
             let (records, bytes) = (link.total_records.saturating_sub(records), link.total_bytes.saturating_sub(bytes));
-            if records != file.records + file.dropped
-                || (file.is_stored && file.dropped + file.flawed == 0 && bytes != file.bytes)
-            {
+            let has_other_bytes = file.is_stored && file.dropped + file.flawed == 0 && bytes != file.bytes;
+            if !file.is_batch && (records != file.records + file.dropped || has_other_bytes) {
                 let message = format!(
                     "{name} has {} records and {} bytes, and the stream's totals say {records} and {bytes}",
                     file.records, file.bytes
@@ -191,6 +190,18 @@ impl Audit {
                 .zip([(file, link)])
                 .for_each(|(stream, (file, link))| stream.add(file, link, period));
         })?;
+        for stream in &mut streams {
+            for (first, last) in db.lane(&source, &stream.stream)?.into_iter().flat_map(|lane| lane.missing) {
+                if stream.find(
+                    period,
+                    (0, stream.times.map_or(LATEST, |(_, last)| last)),
+                    "missing",
+                    format!("messages {first} to {last} are missing"),
+                ) {
+                    stream.missing.extend((first..=last).take(MAX_MISSING.saturating_sub(stream.missing.len())));
+                }
+            }
+        }
         let mut find = |kind, message| findings.push(Finding { kind, message });
         if !has_files {
             find("silent", "nothing has come from it".to_owned());

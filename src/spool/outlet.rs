@@ -61,7 +61,7 @@ impl Outlet {
 
     /// Whether the body has anything that its partner should hear of.
     pub fn has_news(&self) -> bool {
-        self.stream.body.length > 0 || !self.stream.body.gaps.is_empty()
+        self.stream.body.length > 0 || !(self.stream.body.gaps.is_empty() || self.packaging.needs_records)
     }
 
     pub fn change(&mut self, change: impl FnOnce(&mut Stream)) {
@@ -160,7 +160,7 @@ impl Outlet {
     /// Whether the body's interval is over. A clock that steps back ends it too.
     pub fn is_due(&self, now: Nanos) -> bool {
         let interval = self.packaging.cut.interval;
-        now / interval != self.stream.body.opened / interval
+        now / interval != self.stream.body.opened / interval && (self.has_news() || !self.packaging.needs_records)
     }
 
     /// Fixes the file's id, name and place in the stream. It takes effect with the next commit.

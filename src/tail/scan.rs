@@ -37,8 +37,6 @@ pub(super) struct Scanning {
     caught_up: Vec<Option<Nanos>>,
     /// The logs that lack content which they had, and since when.
     missing: HashMap<i64, Instant>,
-    /// The logs that were open when their last file was let go, so that nothing of them is unknown.
-    drained: HashSet<i64>,
 }
 
 impl Scanning {
@@ -53,7 +51,6 @@ impl Scanning {
             has_files,
             caught_up,
             missing: HashMap::new(),
-            drained: HashSet::new(),
         }
     }
 
@@ -256,7 +253,7 @@ impl Tailer {
             .flat_map(|files| files.iter().skip(KEPT_OPEN))
             .map(|file| file.2)
             .collect();
-        let (logs, drained) = (&self.logs, &mut self.scanning.drained);
+        let (logs, mut drained) = (&self.logs, Vec::new());
         self.files.retain(|inode, file| {
             let log = file.log.and_then(|id| logs.get(id));
             let has_last_line =
@@ -274,6 +271,8 @@ impl Tailer {
             file.is_pending |= !file.is_matched && file.trouble.take().is_some();
             file.is_matched || file.content.is_some()
         });
+        // These were watched until their server had left them, so nothing of them is unknown.
+        drained.into_iter().for_each(|log| self.logs.change(log, |log| log.is_finished = true));
     }
 
     /// Finds the logs whose copies, if they have any, end before what was once seen of them.
@@ -308,9 +307,9 @@ impl Tailer {
                 continue;
             }
             let (is_gone, unread) = (!available.contains_key(&log.id), log.length.saturating_sub(log.cursor.offset()));
-            let was_watched = self.scanning.drained.remove(&log.id);
+
             let what = match unread {
-                0 if log.is_finished || was_watched || input.is_none() => None,
+                0 if log.is_finished || input.is_none() => None,
                 0 => Some("went away while it was still in use, and may have had more lines".to_owned()),
                 _ => Some(format!("went away with at least {unread} bytes unread")),
             };

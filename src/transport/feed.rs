@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::io::Write;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use reqwest::StatusCode;
 use reqwest::header::{AGE, CACHE_CONTROL, DATE, ETAG, EXPIRES, LAST_MODIFIED};
@@ -164,29 +164,23 @@ impl Puller for Feed {
             .map(|tag| ("if-none-match", tag))
             .or(modified.map(|date| ("if-modified-since", date)));
         let validator = validator.map(|(name, value)| (name, value.to_owned()));
-        let (pages, mut outcome) = self.walk(Feed::read(response)?, inbox);
-        let mut last_success = Instant::now();
+        let (pages, walked) = self.walk(Feed::read(response)?, inbox);
+        let mut turn = super::Turn::new(&self.pull);
+        turn.note(walked)?;
         for (url, page) in pages {
             // Feeds list their newest entry first.
             for entry in page.entries.iter().rev() {
                 if inbox.is_stopping() {
-                    return outcome.map(|()| pause);
+                    return turn.end().map(|()| pause);
                 }
-                match self.take(entry, inbox) {
-                    Ok(()) => last_success = Instant::now(),
-                    // One file that fails must not hold back the rest, unless the server has gone silent.
-                    Err(error) if last_success.elapsed() >= self.pull.access.connect.timeout() / 2 => {
-                        return Err(error);
-                    }
-                    Err(error) => outcome = outcome.and(Err(error)),
-                }
+                turn.note(self.take(entry, inbox))?;
             }
             // A known page ends later walks, so it becomes known only when nothing older is owed.
-            if let Some(url) = url.filter(|_| outcome.is_ok() && !inbox.is_stopping()) {
+            if let Some(url) = url.filter(|_| turn.end().is_ok() && !inbox.is_stopping()) {
                 inbox.mark_seen(&format!("page {url}"))?;
             }
         }
-        self.validator = validator.filter(|_| outcome.is_ok());
-        outcome.map(|()| pause)
+        self.validator = validator.filter(|_| turn.end().is_ok());
+        turn.end().map(|()| pause)
     }
 }

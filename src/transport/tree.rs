@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::time::Duration;
 
 use super::{Parcel, Puller, Sink, Undeliverable};
-use crate::container::{Description, SIDECAR_SUFFIX, sidecar_name};
+use crate::container::{SIDECAR_SUFFIX, sidecar_name};
 use crate::error::{Doing, Error, Result};
 use crate::inbox::{Inbox, Offer, Pulled};
 use crate::plan::Pull;
@@ -162,14 +162,8 @@ impl<T: Tree> TreePuller<T> {
             key,
         };
         inbox.take(&offer, &self.pull.hints, &mut |out: &mut dyn Write| {
-            let mut sidecar = vec![0; if has_sidecar { 1 << 20 } else { 0 }];
-            let mut filled = std::io::Cursor::new(&mut sidecar[..]);
-            let length = if has_sidecar && self.tree.read(&sidecar_name(&file.name), &mut filled)? {
-                filled.position() as usize
-            } else {
-                0
-            };
-            let description = Description::from_json(&sidecar[..length]).ok().map(Box::new);
+            let read = |out: &mut dyn Write| self.tree.read(&sidecar_name(&file.name), out).map(drop);
+            let description = if has_sidecar { super::read_sidecar(read)? } else { None };
             Ok(if self.tree.read(&file.name, out)? { Pulled::Whole(description) } else { Pulled::Gone })
         })
     }
@@ -184,7 +178,7 @@ impl<T: Tree> Puller for TreePuller<T> {
         let files = walk(&mut self.tree)?;
         let described: HashSet<&str> = files.iter().filter_map(|file| file.name.strip_suffix(SIDECAR_SUFFIX)).collect();
         let last_look = std::mem::take(&mut self.last_look);
-        let (mut outcome, mut last_success) = (Ok(()), std::time::Instant::now());
+        let mut turn = super::Turn::new(&self.pull);
         for file in files.iter().filter(|file| !is_temporary(&file.name) && !file.name.ends_with(SIDECAR_SUFFIX)) {
             // A file that is uploaded again, or that gains its sidecar, is looked at again.
             let has_sidecar = described.contains(file.name.as_str());
@@ -196,13 +190,9 @@ impl<T: Tree> Puller for TreePuller<T> {
                 self.last_look.insert(file.name.clone(), (file.size, file.modified));
                 continue;
             }
-            match self.take(file, key, has_sidecar, inbox) {
-                Ok(()) => last_success = std::time::Instant::now(),
-                Err(error) if last_success.elapsed() >= self.pull.access.connect.timeout() / 2 => return Err(error),
-                Err(error) => outcome = outcome.and(Err(error)),
-            }
+            turn.note(self.take(file, key, has_sidecar, inbox))?;
         }
         let pause = self.pull.poll_interval.unwrap_or(USUAL_PAUSE);
-        outcome.map(|()| if self.last_look.is_empty() { pause } else { pause.min(Duration::from_secs(2)) })
+        turn.end().map(|()| if self.last_look.is_empty() { pause } else { pause.min(Duration::from_secs(2)) })
     }
 }

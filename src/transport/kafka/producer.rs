@@ -1,0 +1,322 @@
+//! Sends a sealed segment's records as messages.
+
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use rdkafka::config::ClientConfig;
+use rdkafka::consumer::{BaseConsumer, Consumer as _};
+use rdkafka::error::{KafkaError, KafkaResult};
+use rdkafka::message::{Header, OwnedHeaders};
+use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer as _, ProducerContext};
+use rdkafka::types::RDKafkaErrorCode as Code;
+use rdkafka::{ClientContext, Offset, TopicPartitionList};
+
+use super::{ACCOUNT, LAYOUT, LINK, RECORD_TYPE, SEQUENCE, STREAM, Trouble, settings, unusable};
+use crate::container::{Description, Link};
+use crate::error::{Doing, Error, Result};
+use crate::plan::Push;
+use crate::state::lock;
+use crate::transport::{Parcel, Sink, Undeliverable};
+
+/// How long messages go one to a request, after a broker has refused a batch for its size.
+const SINGLY_FOR: Duration = Duration::from_secs(30);
+/// Stands for a heartbeat, where a message's place in its segment would.
+const HEARTBEAT: usize = usize::MAX;
+
+#[derive(Default)]
+struct Reports {
+    trouble: Trouble,
+    /// Each message's place, and its error if it was not acknowledged.
+    outcomes: Mutex<Vec<(usize, Option<KafkaError>)>>,
+}
+
+impl ClientContext for Reports {
+    fn error(&self, error: KafkaError, reason: &str) {
+        self.trouble.note(&error, reason);
+    }
+}
+
+impl ProducerContext for Reports {
+    type DeliveryOpaque = usize;
+
+    fn delivery(&self, result: &DeliveryResult<'_>, place: usize) {
+        lock(&self.outcomes).push((place, result.as_ref().err().map(|(error, _)| error.clone())));
+    }
+}
+
+struct Connection {
+    producer: BaseProducer<Reports>,
+    partition: i32,
+    /// With `exactly-once`: the group whose offset is the last segment committed, and that offset.
+    progress: Option<(BaseConsumer, u64)>,
+    /// Since when it has been sending messages singly.
+    singly: Option<Instant>,
+}
+
+pub struct Producer {
+    config: ClientConfig,
+    topic: String,
+    stream: String,
+    control_topic: Option<String>,
+    is_transactional: bool,
+    timeout: Duration,
+    connection: Option<Connection>,
+}
+
+/// What has become of a record.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fate {
+    Unsent,
+    Acknowledged,
+    TooLarge,
+}
+
+fn is_too_large(error: &KafkaError) -> bool {
+    matches!(error.rdkafka_error_code(), Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge))
+}
+
+impl Producer {
+    pub fn new(push: &Push, stream: &str) -> Result<Producer> {
+        let (connect, timeout) = (&push.access.connect, push.access.connect.timeout());
+        let millis = timeout.as_millis().to_string();
+        let defaults = [
+            ("compression.type", "lz4"),
+            ("message.timeout.ms", &millis),
+            ("queue.buffering.max.kbytes", "16384"),
+            ("queue.buffering.max.messages", "20000"),
+        ];
+        let (topic, mut config) = settings(&push.endpoint, &push.access, &defaults)?;
+        config.set("enable.idempotence", "true").set("acks", "all");
+        let (control_topic, is_transactional) = (connect.kafka.control_topic.clone(), connect.kafka.exactly_once);
+        Ok(Producer {
+            config,
+            topic,
+            stream: stream.to_owned(),
+            control_topic,
+            is_transactional,
+            timeout,
+            connection: None,
+        })
+    }
+
+    fn partition_count(&self, producer: &BaseProducer<Reports>) -> Result<usize> {
+        let (deadline, what) = (Instant::now() + self.timeout, format!("find the topic {}", self.topic));
+        loop {
+            let found = producer
+                .client()
+                .fetch_metadata(Some(&self.topic), self.timeout.min(Duration::from_secs(3)))
+                .and_then(|metadata| match metadata.topics().first() {
+                    Some(topic) if !topic.partitions().is_empty() => Ok(topic.partitions().len()),
+                    topic => Err(KafkaError::MetadataFetch(
+                        topic.and_then(|topic| topic.error()).map_or(Code::UnknownTopic, Code::from),
+                    )),
+                });
+            let Err(error) = found else { return found.map_err(unusable) };
+            // A topic that is being made for us has no partitions yet.
+            producer.poll(Duration::from_millis(100));
+            let error = producer.context().trouble.explain(&what, &error);
+            if Instant::now() + Duration::from_secs(3) >= deadline
+                || error.kind != crate::error::Kind::Passing
+                || error.message.contains("refused")
+            {
+                return Err(error);
+            }
+        }
+    }
+
+    fn connect(&self, singly: bool) -> Result<Connection> {
+        let (mut config, name) = (self.config.clone(), format!("cdnilog-{}", self.stream));
+        if singly {
+            config.set("batch.num.messages", "1");
+        }
+        if self.is_transactional {
+            config.set("transactional.id", &name);
+        }
+        let producer: BaseProducer<Reports> = config.create_with_context(Reports::default()).map_err(unusable)?;
+        // No message has a key: a compacted topic would keep only the last of each.
+        let partition = (crc32fast::hash(self.stream.as_bytes()) as usize % self.partition_count(&producer)?) as i32;
+        let mut progress = None;
+        if self.is_transactional {
+            let explain = |error| producer.context().trouble.explain("begin transactions", &error);
+            // This settles what a crash left open, so the offset that is read next is final.
+            producer.init_transactions(self.timeout).map_err(explain)?;
+            let group: BaseConsumer = self
+                .config
+                .clone()
+                .set("group.id", &name)
+                .set("enable.auto.commit", "false")
+                .create()
+                .map_err(unusable)?;
+            let offsets = group.committed_offsets(self.progress(0).map_err(explain)?, self.timeout).map_err(explain)?;
+            let last = offsets
+                .elements()
+                .first()
+                .map_or(Ok(0), |element| element.error().map(|()| element.offset().to_raw().unwrap_or(0).max(0) as u64))
+                .map_err(explain)?;
+            progress = Some((group, last));
+        }
+        Ok(Connection { producer, partition, progress, singly: singly.then(Instant::now) })
+    }
+
+    /// A segment's number, as an offset of the topic's first partition in the stream's own group.
+    fn progress(&self, segment: u64) -> KafkaResult<TopicPartitionList> {
+        let mut offsets = TopicPartitionList::new();
+        offsets.add_partition_offset(&self.topic, 0, Offset::Offset(segment as i64)).map(|()| offsets)
+    }
+
+    /// Sends the records that are still unsent, and waits to hear of each. Returns the errors, by place.
+    fn send(
+        &self,
+        connection: &Connection,
+        records: &[&[u8]],
+        fates: &mut [Fate],
+        description: &Description,
+        link: &Link,
+    ) -> Vec<(usize, KafkaError)> {
+        let (producer, link_text) = (&connection.producer, serde_json::json!(link).to_string());
+        let layout = description.layout();
+        let layout =
+            (layout.definition.is_some() || !layout.include_headers.is_empty() || !layout.cdni_fields.is_empty())
+                .then(|| layout.to_json());
+        let shared = [
+            (STREAM, Some(&self.stream)),
+            (RECORD_TYPE, description.record_type.as_ref()),
+            (ACCOUNT, description.account_id.as_ref()),
+            (LAYOUT, layout.as_ref()),
+        ];
+        let (mut errors, mut expected) = (Vec::new(), 0);
+        let mut queue = |mut message: BaseRecord<(), [u8], usize>| loop {
+            match producer.send(message) {
+                Ok(()) => break expected += 1,
+                Err((KafkaError::MessageProduction(Code::QueueFull), back))
+                    if lock(&producer.context().outcomes).last().is_none_or(|(_, error)| error.is_none()) =>
+                {
+                    message = back
+                }
+                Err((error, back)) => break errors.push((back.delivery_opaque, error)),
+            }
+            producer.poll(Duration::from_millis(2));
+        };
+        let first = link.total_records + 1 - records.len() as u64;
+        for (place, record) in records.iter().enumerate().filter(|&(place, _)| fates[place] == Fate::Unsent) {
+            let mut digits = itoa::Buffer::new();
+            // Gaps ride on every message, since the last may turn out too large.
+            let own = [
+                (SEQUENCE, Some(digits.format(first + place as u64))),
+                (LINK, (place + 1 == records.len() || !link.gaps.is_empty()).then_some(&*link_text)),
+            ];
+            let present = shared
+                .iter()
+                .map(|(key, value)| (*key, value.map(String::as_str)))
+                .chain(own)
+                .filter(|(_, value)| value.is_some());
+            let headers = present.fold(OwnedHeaders::new_with_capacity(6), |headers, (key, value)| {
+                headers.insert(Header { key, value })
+            });
+            queue(
+                BaseRecord::with_opaque_to(&self.topic, place)
+                    .partition(connection.partition)
+                    .payload(*record)
+                    .headers(headers),
+            );
+        }
+        if let Some(topic) = self.control_topic.as_ref().filter(|_| records.is_empty()) {
+            let headers = [(STREAM, &self.stream), (LINK, &link_text)]
+                .iter()
+                .fold(OwnedHeaders::new(), |headers, &(key, value)| headers.insert(Header { key, value: Some(value) }));
+            queue(BaseRecord::with_opaque_to(topic, HEARTBEAT).payload(link_text.as_bytes()).headers(headers));
+        }
+        // Every message is reported within `message.timeout.ms`, one way or the other.
+        while lock(&producer.context().outcomes).len() < expected {
+            producer.poll(Duration::from_millis(2));
+        }
+        for (place, error) in lock(&producer.context().outcomes).drain(..) {
+            match (error, fates.get_mut(place)) {
+                (Some(error), _) => errors.push((place, error)),
+                (None, Some(fate)) if !self.is_transactional => *fate = Fate::Acknowledged,
+                (None, _) => {}
+            }
+        }
+        errors
+    }
+
+    fn commit_transaction(&self, connection: &mut Connection, segment: u64) -> KafkaResult<()> {
+        let Some((group, last)) = &mut connection.progress else { return Ok(()) };
+        let metadata = group.group_metadata().ok_or(KafkaError::Global(Code::UnknownGroup))?;
+        connection.producer.send_offsets_to_transaction(&self.progress(segment)?, &metadata, self.timeout)?;
+        connection.producer.commit_transaction(self.timeout).map(|()| *last = segment)
+    }
+}
+
+/// The records of a segment, each of which stands after its length.
+fn split(mut segment: &[u8]) -> Option<Vec<&[u8]>> {
+    let mut records = Vec::new();
+    while !segment.is_empty() {
+        let length = prost::encoding::decode_varint(&mut segment).ok()?;
+        records.push(segment.split_off(..usize::try_from(length).ok()?)?);
+    }
+    Some(records)
+}
+
+impl Sink for Producer {
+    fn probe(&mut self) -> Result<String> {
+        let producer = self.config.create_with_context(Reports::default()).map_err(unusable)?;
+        Ok(format!("the topic has {} partitions", self.partition_count(&producer)?))
+    }
+
+    fn commit(&mut self, parcel: &Parcel) -> Result<Undeliverable> {
+        let segment = std::fs::read(parcel.path).doing("read", parcel.path.display())?;
+        let found = split(&segment).zip(parcel.description.link.as_ref());
+        let (records, link) = found.ok_or_else(|| {
+            Error::needs_operator(format!(
+                "{} was not sealed for Kafka; give it up with `cdnilog abandon`",
+                parcel.path.display()
+            ))
+        })?;
+        let (mut fates, mut singly) = (vec![Fate::Unsent; records.len()], false);
+        loop {
+            let known = self
+                .connection
+                .take()
+                .filter(|connection| connection.singly.is_none_or(|since| since.elapsed() < SINGLY_FOR));
+            let mut connection = known.map_or_else(|| self.connect(singly), Ok)?;
+            let what = format!("produce to {}", self.topic);
+            let explain = |connection: &Connection, error: &KafkaError| {
+                connection.producer.context().trouble.explain(&what, error)
+            };
+            if connection.progress.as_ref().is_none_or(|(_, last)| *last < link.sequence) {
+                connection
+                    .progress
+                    .iter()
+                    .try_for_each(|_| connection.producer.begin_transaction())
+                    .map_err(|error| explain(&connection, &error))?;
+                let errors = self.send(&connection, &records, &mut fates, parcel.description, link);
+                let too_large: Vec<usize> = errors
+                    .iter()
+                    .filter(|(place, error)| is_too_large(error) && *place != HEARTBEAT)
+                    .map(|&(place, _)| place)
+                    .collect();
+                if !too_large.is_empty() {
+                    // A broker refuses a whole batch for one record, so only a record that went alone is known to be at fault.
+                    too_large
+                        .into_iter()
+                        .filter(|_| connection.singly.is_some())
+                        .for_each(|place| fates[place] = Fate::TooLarge);
+                    singly = true;
+                    continue;
+                } else if let Some((_, error)) = errors.first() {
+                    return Err(explain(&connection, error));
+                }
+                self.commit_transaction(&mut connection, link.sequence)
+                    .map_err(|error| explain(&connection, &error))?;
+            }
+            self.connection = Some(connection);
+            return Ok(records
+                .iter()
+                .zip(fates)
+                .filter(|&(_, fate)| fate == Fate::TooLarge)
+                .map(|(record, _)| record.to_vec())
+                .collect());
+        }
+    }
+}
