@@ -1,4 +1,4 @@
-//! The columns of the store. `docs/store.md` describes them; a change there is a change of format.
+//! The columns of the store. `docs/collector.md` describes them; a change there is a change of format.
 
 use crate::record::{Number, Text};
 

@@ -41,12 +41,21 @@ impl std::str::FromStr for Substitution {
         let mut characters = text.strip_prefix('s').ok_or_else(malformed)?.chars();
         let delimiter =
             characters.next().filter(|found| found.is_ascii_punctuation() && *found != '\\').ok_or_else(malformed)?;
-        let mut pattern = String::new();
+        // As in sed, the delimiter is an ordinary character within `[…]`, which the draft's own example relies on.
+        let (mut pattern, mut brackets) = (String::new(), 0);
         loop {
             match characters.next().ok_or_else(malformed)? {
                 '\\' => pattern.extend(['\\', characters.next().ok_or_else(malformed)?]),
-                found if found == delimiter => break,
-                found => pattern.push(found),
+                found if found == delimiter && brackets == 0 => break,
+                found => {
+                    let is_first_member = pattern.ends_with('[') || pattern.ends_with("[^");
+                    match found {
+                        '[' if brackets == 0 || characters.as_str().starts_with(':') => brackets += 1,
+                        ']' if brackets > 0 && !is_first_member => brackets -= 1,
+                        _ => {}
+                    }
+                    pattern.push(found);
+                }
             }
         }
         let mut replacement = Vec::new();

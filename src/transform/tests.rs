@@ -20,6 +20,7 @@ fn each_keyless_transform_does_what_the_draft_says() {
     let cases = [
         (replace(r"s/(b+)c/[\1&]/"), "abbc abc", "a[bbbbc] abc"),
         (replace("s|B|x|gi"), "abab", "axax"),
+        (replace("s/=[^/[:space:]]+/=/"), "/a=1/b", "/a=/b"),
         (Operation::Truncate(2), "éèa", "éè"),
         (Operation::StripParams, url, "https://h/a/sid=1/c.ts"),
         (
