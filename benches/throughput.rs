@@ -150,6 +150,7 @@ fn main() {
         measure("collector, gzip to Parquet", folder, "run -c collector.yaml --once", "collected");
         check_count(folder, "report -c collector.yaml --format json", "/total/requests");
         measure("report", folder, "report -c collector.yaml", "nothing");
+        measure("report --brief", folder, "report -c collector.yaml --brief", "nothing");
     }
     if is_wanted("large container") {
         large_container(folder);

@@ -5,6 +5,7 @@ mod convert;
 mod demo;
 mod files;
 mod init;
+mod invoice;
 mod operate;
 mod query;
 
@@ -55,6 +56,16 @@ enum Command {
     Report(query::Report),
     /// Say up to when each stream is complete, and name what is missing
     Audit(query::Audit),
+    /// Accept findings of `audit`, on the record
+    Accept(operate::Accept),
+    /// Record that an edge is retired, so that nothing more is expected of it
+    Retire(operate::Retire),
+    /// Print a period's statement, as the sender or as the collector
+    Statement(invoice::Options),
+    /// Merge the statements of a fleet
+    Merge(invoice::Merge),
+    /// Compare two statements, and name the files that differ
+    Compare(invoice::Compare),
     /// List the collected files that are kept, or print one with its established origin
     Originals(query::Originals),
     /// Send old logs to one partner, skipping what it already has
@@ -132,6 +143,11 @@ pub fn main() -> ExitCode {
         Command::Decrypt(options) => options.run(),
         Command::Report(options) => options.run(),
         Command::Audit(options) => options.run(),
+        Command::Accept(options) => options.run(),
+        Command::Retire(options) => options.run(),
+        Command::Statement(options) => options.run(),
+        Command::Merge(options) => options.run(),
+        Command::Compare(options) => options.run(),
         Command::Originals(options) => options.run(),
         Command::Backfill(options) => options.run(),
         Command::Abandon(options) => options.run(),

@@ -92,10 +92,11 @@ pub fn keep_storing(state: &State) -> Result<(), Error> {
 
 /// Removes the originals whose time is over.
 pub fn expire_originals(state: &State) -> Result<()> {
+    let relayed = state.ledger.read(|db| db.streams())?.iter().filter_map(|stream| stream.relayed).min();
     for source in &state.plan().sources {
         let before = system::now().saturating_sub(source.keep_originals.as_nanos() as u64) + 1;
         let mut expired = state.ledger.read(|db| db.kept(&source.name, before))?;
-        expired.retain(|file| file.is_stored);
+        expired.retain(|file| file.is_stored && (!source.relay || relayed >= Some(file.number)));
         if !expired.is_empty() {
             expired.iter().try_for_each(|file| disk::remove(&inbox::path(&state.folder, file)))?;
             state.ledger.write(|db| {

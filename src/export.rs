@@ -5,6 +5,7 @@
 mod backfill;
 mod holes;
 mod inputs;
+mod relay;
 mod streams;
 
 use std::sync::Arc;
@@ -49,6 +50,7 @@ pub struct Exporter {
     outlets: Vec<Outlet>,
     inputs: Vec<InputRun>,
     holes: Holes,
+    upstreams: relay::Upstreams,
     pending: Pending,
     unwritten: usize,
     last_commit: Instant,
@@ -75,6 +77,7 @@ impl Exporter {
             outlets: streams.into_iter().map(|(stream, packaging)| Outlet::new(stream, packaging, false)).collect(),
             inputs: Vec::new(),
             holes,
+            upstreams: state.ledger.read(relay::Upstreams::load)?,
             pending: Pending::default(),
             unwritten: 0,
             last_commit: Instant::now(),
@@ -96,6 +99,7 @@ impl Exporter {
         self.arrange_outlets()?;
         self.has_new_streams = true;
         self.start_inputs()?;
+        self.start_relay()?;
         self.commit()?;
         self.check_room()
     }
@@ -122,7 +126,7 @@ impl Exporter {
         if self.tailer.scan_is_due() {
             self.scan();
         }
-        let has_worked = self.read_input()? | self.catch_up()?;
+        let has_worked = self.read_input()? | self.catch_up()? | self.relay()?;
         let is_streaming = self.outlets.iter().any(|outlet| outlet.is_streaming() && outlet.has_news());
         if self.last_commit.elapsed() >= if is_streaming { STREAMING_COMMIT_INTERVAL } else { COMMIT_INTERVAL } {
             self.checkpoint(false)?;
@@ -137,7 +141,7 @@ impl Exporter {
         for round in 0..3 {
             if round == 0 || self.tailer.is_settling() {
                 self.scan();
-                while !self.state.is_stopping() && (self.read_input()? | self.catch_up()?) {
+                while !self.state.is_stopping() && (self.read_input()? | self.catch_up()? | self.relay()?) {
                     progress(self.bytes_read);
                     if self.last_commit.elapsed() >= COMMIT_INTERVAL {
                         self.checkpoint(false)?;
@@ -197,7 +201,7 @@ impl Exporter {
     /// Moves the watermarks, closes the bodies that are due, and commits.
     fn checkpoint(&mut self, closes_all: bool) -> Result<()> {
         self.take_over_gaps()?;
-        let (now, watermark) = (system::now(), self.review_inputs());
+        let (now, watermark) = (system::now(), self.review_inputs().min(self.relay_watermark()?));
         for index in 0..self.plan.destinations.len() {
             let is_current = self.is_current(&self.outlets[index]);
             let outlet = &mut self.outlets[index];
@@ -246,6 +250,7 @@ impl Exporter {
         let closed = std::mem::take(&mut self.pending.closed);
         self.state.ledger.write(|db| {
             self.holes.save(db)?;
+            self.upstreams.save(db)?;
             self.tailer.logs.save(db)?;
             self.outlets.iter_mut().try_for_each(|outlet| outlet.save(db))?;
             closed.iter().try_for_each(|file| db.put_file(file))?;

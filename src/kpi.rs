@@ -1,9 +1,13 @@
 //! The figures that bills are made from (RFC 7937 section 2.2.5.2).
 
+mod audience;
+
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 use serde::Serialize;
+
+pub use audience::{Audience, Insights};
 
 use crate::time::BUCKET_SECONDS;
 
@@ -15,6 +19,32 @@ pub struct Request {
     pub bytes: Option<u64>,
     pub is_body_size: bool,
     pub is_hit: Option<bool>,
+    pub status: Option<u64>,
+    pub micros: Option<u64>,
+}
+
+/// Of the requests that have a size and took some time, in bits a second.
+#[derive(Clone, Copy, Debug, Default)]
+struct Throughput {
+    count: u64,
+    sum: f64,
+    least: f64,
+    most: f64,
+}
+
+impl Throughput {
+    #[inline]
+    fn merge(&mut self, other: Throughput) {
+        if other.count > 0 {
+            let least = if self.count == 0 { other.least } else { self.least.min(other.least) };
+            *self = Throughput {
+                count: self.count + other.count,
+                sum: self.sum + other.sum,
+                least,
+                most: self.most.max(other.most),
+            };
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -47,6 +77,10 @@ pub struct Tally {
     /// Of the requests whose cache state is known.
     hits: Share,
     hit_bytes: Share,
+    /// Of the requests whose status is known.
+    successes: Share,
+    failures: BTreeMap<u64, u64>,
+    throughput: Throughput,
     /// Bytes by bucket, but for the bucket that was last added to.
     buckets: BTreeMap<u64, u128>,
     current: Option<(u64, u128)>,
@@ -65,6 +99,12 @@ pub struct Figures {
     pub byte_hit_ratio: Option<f64>,
     pub p95_bps: Option<f64>,
     pub peak_bps: Option<f64>,
+    /// A status of 400 or more is a failure.
+    pub success_ratio: Option<f64>,
+    pub failures: BTreeMap<u64, u64>,
+    pub min_throughput_bps: Option<f64>,
+    pub mean_throughput_bps: Option<f64>,
+    pub max_throughput_bps: Option<f64>,
 }
 
 impl Tally {
@@ -73,6 +113,16 @@ impl Tally {
         let bytes = request.bytes.unwrap_or(0);
         self.add_many(request.bucket, 1, bytes, u64::from(request.is_body_size));
         self.sizeless += u64::from(request.bytes.is_none());
+        if let Some(status) = request.status {
+            self.successes.add(1, status < 400);
+            if status >= 400 {
+                *self.failures.entry(status).or_default() += 1;
+            }
+        }
+        if let (Some(bytes), Some(micros @ 1..)) = (request.bytes, request.micros) {
+            let rate = bytes as f64 * 8e6 / micros as f64;
+            self.throughput.merge(Throughput { count: 1, sum: rate, least: rate, most: rate });
+        }
         if let Some(is_hit) = request.is_hit {
             self.hits.add(1, is_hit);
             self.hit_bytes.add(bytes, is_hit);
@@ -107,10 +157,18 @@ impl Tally {
         self.body_sizes += other.body_sizes;
         self.sizeless += other.sizeless;
         self.hits.merge(other.hits);
+        self.successes.merge(other.successes);
+        self.throughput.merge(other.throughput);
+        other.failures.iter().for_each(|(&status, count)| *self.failures.entry(status).or_default() += count);
         self.hit_bytes.merge(other.hit_bytes);
         for (bucket, bytes) in other.buckets.iter().map(|(&bucket, &bytes)| (bucket, bytes)).chain(other.current) {
             *self.buckets.entry(bucket).or_default() += bytes;
         }
+    }
+
+    pub fn into_buckets(mut self) -> BTreeMap<u64, u128> {
+        self.settle();
+        self.buckets
     }
 
     /// The buckets from the first request's to the last's.
@@ -129,6 +187,7 @@ impl Tally {
             (buckets > 0 && has_sizes)
                 .then(|| (busy.get(rank_from_top as usize).unwrap_or(&0) * 8) as f64 / BUCKET_SECONDS as f64)
         };
+        let throughput = Some(self.throughput).filter(|throughput| throughput.count > 0);
         Figures {
             requests: self.requests,
             bytes: self.bytes,
@@ -139,6 +198,11 @@ impl Tally {
             // Nearest rank: the smallest value that 95% of the buckets do not exceed.
             p95_bps: bits_per_second(buckets - (buckets * 95).div_ceil(100)),
             peak_bps: bits_per_second(0),
+            success_ratio: self.successes.ratio(),
+            failures: self.failures.clone(),
+            min_throughput_bps: throughput.map(|throughput| throughput.least),
+            mean_throughput_bps: throughput.map(|throughput| throughput.sum / throughput.count as f64),
+            max_throughput_bps: throughput.map(|throughput| throughput.most),
         }
     }
 }

@@ -82,6 +82,14 @@ pub struct Health {
     pub needs_operator: bool,
 }
 
+/// What an operator has put on the record.
+#[derive(Clone, Debug, Serialize, serde::Deserialize)]
+pub struct Decision {
+    pub at: crate::time::Instant,
+    pub by: String,
+    pub reason: String,
+}
+
 /// The kinds of small value that are kept by name.
 #[derive(Clone, Copy)]
 pub enum Note {
@@ -98,11 +106,28 @@ pub enum Note {
     Oversized,
     /// By source and lane.
     Lane,
+    /// How far each of a source's streams has been relayed.
+    Relayed,
+    /// An operator's decision, by node.
+    Retired,
+    /// An operator's decision, by finding.
+    Accepted,
 }
 
 impl Note {
     fn kind(self) -> &'static str {
-        ["state", "input", "delivery", "collection", "undeclared", "oversized", "lane"][self as usize]
+        [
+            "state",
+            "input",
+            "delivery",
+            "collection",
+            "undeclared",
+            "oversized",
+            "lane",
+            "relayed",
+            "retired",
+            "accepted",
+        ][self as usize]
     }
 }
 
@@ -229,6 +254,12 @@ impl Db<'_> {
 
     pub fn note<T: DeserializeOwned>(&self, note: Note, name: &str) -> Result<Option<T>> {
         Ok(self.values("SELECT data FROM notes WHERE kind = ? AND name = ?", (note.kind(), name))?.pop())
+    }
+
+    pub fn notes<T: DeserializeOwned>(&self, note: Note) -> Result<Vec<(String, T)>> {
+        self.rows("SELECT name, data FROM notes WHERE kind = ?", [note.kind()], |row| {
+            Ok((row.get(0)?, from_json(row, 1)?))
+        })
     }
 
     /// Removes all the notes of a kind, and returns them with their names.

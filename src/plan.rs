@@ -135,7 +135,7 @@ impl Plan {
                 "the config has nothing to do; add `inputs` and `partners` for an edge, or `sources` for a collector",
             ));
         }
-        if plan.partners.is_empty() && (!plan.inputs.is_empty() || plan.sources.iter().any(|source| source.relay)) {
+        if plan.partners.is_empty() && (!plan.inputs.is_empty() || plan.relays()) {
             return Err(root
                 .any(&["inputs", "sources"])
                 .error("records would be read and sent to nobody; add `partners`"));
@@ -148,6 +148,10 @@ impl Plan {
             let names: Vec<&String> = self.partners.iter().map(|partner| &partner.name).collect();
             format!("no partner is named `{name}`; {}", crate::spelling::suggest(name, &names))
         })
+    }
+
+    pub fn relays(&self) -> bool {
+        self.sources.iter().any(|source| source.relay)
     }
 
     fn writes(&self, text: Text) -> bool {

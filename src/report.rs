@@ -2,7 +2,9 @@
 
 pub mod audit;
 mod group;
+mod html;
 mod render;
+pub mod statement;
 pub mod status;
 
 use std::collections::BTreeMap;
@@ -15,12 +17,12 @@ pub use group::Key;
 pub use render::table;
 
 use crate::error::{Error, Result};
-use crate::kpi::{Figures, Request, Tally};
-use crate::ledger::Ledger;
+use crate::kpi::{Audience, Figures, Insights, Request, Tally};
+use crate::ledger::{Ledger, Segment};
 use crate::plan::Plan;
 use crate::record::{Number, Text};
 use crate::route::HostPattern;
-use crate::store::{self, Column};
+use crate::store::{self, Column, Columns};
 use crate::time::{BUCKET_SECONDS, DAY_SECONDS, Instant, LATEST, Nanos, SECOND};
 use group::Groups;
 
@@ -44,7 +46,11 @@ impl Period {
     }
 }
 
+#[derive(Default)]
 pub struct Query {
+    pub source: Option<String>,
+    /// Leaves out sessions, top content and terminals, which take most of the time.
+    pub is_brief: bool,
     pub period: Period,
     pub by: Vec<Key>,
     /// With none, every host.
@@ -68,7 +74,15 @@ pub struct Report {
     /// Why it is not complete, and what else its reader should know.
     pub notes: Vec<String>,
     pub total: Figures,
+    #[serde(flatten)]
+    pub insights: Option<Insights>,
     pub rows: Vec<Row>,
+    /// The total's bytes by bucket.
+    #[serde(skip)]
+    buckets: BTreeMap<u64, u128>,
+    /// The streams of a report on what was sent, but for those that send messages.
+    #[serde(skip)]
+    pub streams_with_files: Vec<(crate::ledger::StreamId, String)>,
     #[serde(skip)]
     by: Vec<Key>,
 }
@@ -89,7 +103,7 @@ impl Report {
                 keys: group.keys,
             }
         };
-        let total = total.figures(whole.end.saturating_sub(whole.start));
+        let (total, buckets) = (total.figures(whole.end.saturating_sub(whole.start)), total.into_buckets());
         let mut notes = Vec::new();
         if total.body_size_requests > 0 {
             notes.push(format!(
@@ -106,6 +120,9 @@ impl Report {
             complete: true,
             notes,
             total,
+            buckets,
+            insights: None,
+            streams_with_files: Vec::new(),
             rows: groups.into_iter().map(row).collect(),
             by: query.by.clone(),
         }
@@ -119,56 +136,106 @@ impl Report {
 
 /// The figures of everything collected. `progress` is told how many records of how many have been read.
 pub fn collected(plan: &Plan, ledger: &Ledger, query: &Query, progress: &dyn Fn(u64, u64)) -> Result<Report> {
-    let range = query.period.nanos();
-    let day = DAY_SECONDS * SECOND;
+    let (range, day) = (query.period.nanos(), DAY_SECONDS * SECOND);
     // One view for both, so that the verdict is about just the records that are counted.
-    let (segments, audit) = ledger.read(|db| {
+    let (mut segments, mut audit) = ledger.read(|db| {
         Ok((db.segments(range.start / day, range.end / day)?, audit::Audit::new(plan, db, query.period)?))
     })?;
-    let mut groups = Groups::new(&query.by);
+    if let Some(source) = &query.source {
+        segments.retain(|segment| segment.source == *source);
+        audit.streams.retain(|stream| stream.source == *source);
+        audit.sources.retain(|found| found.source == *source);
+    }
+    let (mut groups, mut audience) = (Groups::new(&query.by), Audience::default());
     let (mut done, all, mut last) = (0, segments.iter().map(|segment| segment.records).sum(), 0);
     for segment in &segments {
-        last = last.max(scan(&plan.state_dir, segment, query, &mut groups)?);
+        last = last.max(scan(&plan.state_dir, segment, query, &mut groups, &mut audience)?);
         done += segment.records;
         progress(done, all);
     }
+    for segment in if audience.begin_recount() { &segments[..] } else { &[] } {
+        each_row(
+            &plan.state_dir,
+            segment,
+            query,
+            vec![Column::Time, Column::Bytes, Column::UpstreamUri],
+            |rows, row, _| {
+                rows.text(2, row).into_iter().for_each(|url| audience.recount(url, rows.number(1, row).unwrap_or(0)));
+            },
+        )?;
+    }
     let mut report = Report::new(query, groups);
+    report.insights = (!query.is_brief).then(|| {
+        audience.into_insights(report.from.zip(report.to).map_or(0, |(from, to)| to.0.saturating_sub(from.0)))
+    });
     audit.shortfalls(query.period.to.map_or(last, |to| to.0)).into_iter().for_each(|reason| report.fall_short(reason));
     let late: u64 = audit.streams.iter().map(|stream| stream.late_records).sum();
     if late > 0 {
         report.notes.push(format!("{late} requests came in behind their stream's watermark; they are counted"));
     }
+    let kept_from = plan
+        .store_retention
+        .map(|retention| crate::system::now().saturating_sub(retention.as_nanos() as u64) / day * day);
+    if let Some(kept_from) = kept_from.filter(|&kept_from| query.period.from.is_some_and(|from| from.0 < kept_from)) {
+        report
+            .fall_short(format!("the store's retention has removed the days before {}", crate::time::date(kept_from)));
+    }
     Ok(report)
 }
 
-/// Adds a segment's records to their groups, and returns the latest time among them.
-fn scan(root: &Path, segment: &crate::ledger::Segment, query: &Query, groups: &mut Groups) -> Result<Nanos> {
-    const TIME: usize = 0;
-    const TOTAL: usize = 1;
-    const BYTES: usize = 2;
-    const CACHED: usize = 3;
-    const KEYS: usize = 4;
-    let mut columns = vec![Column::Time, Column::Number(Number::TotalBytes), Column::Bytes, Column::Cached];
-    columns.extend(query.by.iter().filter_map(|key| key.column()));
+/// Shows `visit` each row of a segment that the query's filters let through, with its time. The first column must be the time.
+fn each_row(
+    root: &Path,
+    segment: &Segment,
+    query: &Query,
+    mut columns: Vec<Column>,
+    mut visit: impl FnMut(&Columns, usize, Option<Nanos>),
+) -> Result<()> {
     columns.extend((!query.hosts.is_empty()).then_some(Column::Text(Text::Host)));
-    let (range, is_bounded, mut last) = (query.period.nanos(), query.period.from.or(query.period.to).is_some(), 0);
+    let (range, is_bounded) = (query.period.nanos(), query.period.from.or(query.period.to).is_some());
     store::scan(root, segment, &columns, &mut |rows| {
         for row in 0..rows.rows {
-            let time = rows.number(TIME, row).map(|micros| micros * 1000);
+            let time = rows.number(0, row).map(|micros| micros * 1000);
             let is_for_host = query.hosts.is_empty()
                 || query.hosts.iter().any(|pattern| pattern.matches(rows.text(columns.len() - 1, row)));
             if is_for_host && time.map_or(!is_bounded, |time| range.contains(&time)) {
-                last = last.max(time.unwrap_or(0));
-                let bytes = rows.number(BYTES, row);
-                let is_body_size = bytes.is_some() && rows.number(TOTAL, row).is_none();
-                let request = Request {
-                    bucket: time.map(|time| time / BUCKET),
-                    bytes,
-                    is_body_size,
-                    is_hit: rows.number(CACHED, row).map(|hit| hit == 1),
-                };
-                groups.tally(&segment.source, time, Some((rows, KEYS, row))).add(request);
+                visit(rows, row, time);
             }
+        }
+    })
+}
+
+/// Adds a segment's records to their groups, and returns the latest time among them.
+fn scan(root: &Path, segment: &Segment, query: &Query, groups: &mut Groups, audience: &mut Audience) -> Result<Nanos> {
+    let figures = [
+        Column::Time,
+        Column::Number(Number::TotalBytes),
+        Column::Bytes,
+        Column::Cached,
+        Column::Number(Number::Status),
+        Column::DurationMicros,
+    ];
+    let texts = if query.is_brief {
+        &[][..]
+    } else {
+        &[Column::UpstreamUri, Column::Text(Text::UserAgent), Column::Text(Text::SessionId)]
+    };
+    let columns = figures.iter().chain(texts).copied().chain(query.by.iter().filter_map(|key| key.column())).collect();
+    let mut last = 0;
+    each_row(root, segment, query, columns, |rows, row, time| {
+        last = last.max(time.unwrap_or(0));
+        let [total, bytes, cached, status, micros] = [1, 2, 3, 4, 5].map(|column| rows.number(column, row));
+        let (bucket, is_body_size) = (time.map(|time| time / BUCKET), bytes.is_some() && total.is_none());
+        let request = Request { bucket, bytes, is_body_size, is_hit: cached.map(|hit| hit == 1), status, micros };
+        groups.tally(&segment.source, time, Some((rows, figures.len() + texts.len(), row))).add(request);
+        if !query.is_brief {
+            let [url, agent, session] = [0, 1, 2].map(|text| rows.text(figures.len() + text, row));
+            url.into_iter().for_each(|url| audience.add_content(url, bytes.unwrap_or(0)));
+            audience.add_agent(agent);
+            session
+                .zip(time)
+                .into_iter()
+                .for_each(|(id, end)| audience.add_session(id, end.saturating_sub(micros.unwrap_or(0) * 1000)..end));
         }
     })?;
     Ok(last)
@@ -224,6 +291,14 @@ pub fn sent(plan: &Plan, ledger: &Ledger, partner: &str, destination: Option<&st
     }
     let mut report = Report::new(query, groups);
     shortfalls.into_iter().for_each(|reason| report.fall_short(reason));
+    let sends_messages = |name: &str| {
+        plan.destinations
+            .iter()
+            .any(|known| known.partner == partner && known.name == name && known.packaging.is_streaming)
+    };
+    let with_files =
+        streams.iter().filter(|stream| names.contains(&stream.name.as_str()) && !sends_messages(&stream.name));
+    report.streams_with_files = with_files.map(|stream| (stream.id, stream.uuid.clone())).collect();
     if streams.len() > names.len() {
         report.notes.push(format!("these are the figures of {}; --destination chooses another", names.join(" and ")));
     }

@@ -7,8 +7,10 @@ use clap::Args;
 use super::{ConfigFile, Outcome, WrongCall, progress_bar};
 use crate::daemon::control::{self, Reply, Request};
 use crate::deliver::Courier;
+use crate::ledger::Decision;
 use crate::quantity::grouped;
-use crate::{daemon, export, spool};
+use crate::time::Instant;
+use crate::{daemon, export, spool, system};
 
 #[derive(Args)]
 pub struct Run {
@@ -116,6 +118,56 @@ impl Abandon {
             );
         }
         Ok(true)
+    }
+}
+
+#[derive(Args)]
+struct OnTheRecord {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Why; `audit` shows it from then on
+    #[arg(long, value_name = "TEXT")]
+    reason: String,
+}
+
+impl OnTheRecord {
+    fn submit(self, request: impl FnOnce(Decision) -> Request) -> Outcome {
+        let by = ["SUDO_USER", "USER"]
+            .iter()
+            .find_map(|name| std::env::var(name).ok())
+            .unwrap_or_else(|| "an operator".to_owned());
+        let decision = Decision { at: Instant(system::now()), by, reason: self.reason };
+        let (reply, _) = control::submit(&self.file.load()?, &request(decision))?;
+        expect(reply, |reply| matches!(reply, Reply::Recorded).then_some(true))
+    }
+}
+
+#[derive(Args)]
+pub struct Accept {
+    #[command(flatten)]
+    record: OnTheRecord,
+    /// The ids that `audit` shows
+    #[arg(required = true, value_name = "ID")]
+    findings: Vec<String>,
+}
+
+impl Accept {
+    pub fn run(self) -> Outcome {
+        self.record.submit(|decision| Request::Accept { findings: self.findings, decision })
+    }
+}
+
+#[derive(Args)]
+pub struct Retire {
+    #[command(flatten)]
+    record: OnTheRecord,
+    /// The edge's name, as `audit` shows it
+    node: String,
+}
+
+impl Retire {
+    pub fn run(self) -> Outcome {
+        self.record.submit(|decision| Request::Retire { node: self.node, decision })
     }
 }
 

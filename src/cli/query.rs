@@ -13,7 +13,17 @@ use crate::route::HostPattern;
 use crate::time::{self, Instant, LATEST};
 use crate::{inbox, state};
 
-fn open(file: &ConfigFile) -> anyhow::Result<(Plan, Ledger)> {
+pub(super) fn check_source(plan: &Plan, ledger: &Ledger, name: &str) -> anyhow::Result<()> {
+    let mut known = ledger.read(|db| db.sources())?;
+    known.extend(plan.sources.iter().map(|source| source.name.clone()));
+    if known.iter().any(|source| source == name) {
+        Ok(())
+    } else {
+        Err(WrongCall(format!("no source is named `{name}`; {}", crate::spelling::suggest(name, &known))).into())
+    }
+}
+
+pub(super) fn open(file: &ConfigFile) -> anyhow::Result<(Plan, Ledger)> {
     let plan = file.describe()?;
     let path = plan.state_dir.join(state::LEDGER);
     let ledger = Ledger::open_to_read(&path).with_context(|| path.display().to_string())?;
@@ -68,6 +78,7 @@ enum Format {
     Table,
     Json,
     Csv,
+    Html,
 }
 
 #[derive(Args)]
@@ -82,6 +93,12 @@ pub struct Report {
     /// Count only these hosts, such as cdn.example.com or '*.example.com'
     #[arg(long, value_name = "HOST", value_delimiter = ',', conflicts_with = "partner")]
     host: Vec<HostPattern>,
+    /// Count only this source
+    #[arg(long, value_name = "NAME", conflicts_with = "partner")]
+    source: Option<String>,
+    /// Leave out sessions, top content and terminals, which take most of the time
+    #[arg(long)]
+    brief: bool,
     #[arg(long, value_enum, default_value = "table", ignore_case = true)]
     format: Format,
     /// Report what this partner was sent, and not what was collected
@@ -96,7 +113,10 @@ impl Report {
     pub fn run(self) -> Outcome {
         let (plan, ledger) = open(&self.file)?;
         let usual = if self.partner.is_some() { &[Key::Day][..] } else { &[Key::Source, Key::Host, Key::Day] };
-        let mut query = Query { period: self.range.period()?, by: Vec::new(), hosts: self.host };
+        self.source.iter().try_for_each(|source| check_source(&plan, &ledger, source))?;
+        let is_brief = self.brief || matches!(self.format, Format::Csv);
+        let mut query =
+            Query { period: self.range.period()?, by: Vec::new(), hosts: self.host, source: self.source, is_brief };
         for key in if self.by.is_empty() { usual } else { &self.by } {
             query.by.extend(Some(key).filter(|key| !query.by.contains(key)));
         }
@@ -126,6 +146,7 @@ impl Report {
         match self.format {
             Format::Table => print(&report.to_table())?,
             Format::Json => print_json(&report)?,
+            Format::Html => print(&report.to_html())?,
             Format::Csv => {
                 print(&report.to_csv())?;
                 tracing::info!("{}", report.verdict().trim_end());

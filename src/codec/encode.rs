@@ -243,6 +243,10 @@ fn push_plain(value: Value, out: &mut Vec<u8>) {
         Value::Seconds(nanos) => {
             integer(nanos / SECOND);
             time::push_fraction(nanos, out);
+            // As in RFC 7937's examples, so that a relayed record keeps its text.
+            while out.ends_with(b"0") && !out.ends_with(b".0") {
+                out.pop();
+            }
         }
     }
 }

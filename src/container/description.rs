@@ -68,6 +68,9 @@ pub struct Link {
     pub watermark: Option<Instant>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub gaps: Vec<Gap>,
+    /// The relays that its records have come through.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub via: Vec<String>,
 }
 
 /// What some records add up to.
@@ -81,13 +84,22 @@ pub struct Extent {
     /// The earliest and the latest time that a record shows.
     pub first: Option<Nanos>,
     pub last: Option<Nanos>,
+    /// The same of the times that they are billed at.
+    pub billed: Option<(Nanos, Nanos)>,
 }
 
 impl Extent {
     #[inline]
     pub fn add(&mut self, billed: Billed) {
         let (first, last) = (billed.stamp, billed.stamp);
-        self.merge(Extent { records: 1, bytes: billed.bytes, body_sizes: u64::from(billed.is_body_size), first, last });
+        self.merge(Extent {
+            records: 1,
+            bytes: billed.bytes,
+            body_sizes: u64::from(billed.is_body_size),
+            first,
+            last,
+            billed: billed.time.map(|time| (time, time)),
+        });
     }
 
     #[inline]
@@ -97,6 +109,7 @@ impl Extent {
         self.body_sizes += other.body_sizes;
         self.first = self.first.into_iter().chain(other.first).min();
         self.last = self.last.max(other.last);
+        self.billed = time::widen(self.billed, other.billed);
     }
 }
 

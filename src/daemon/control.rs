@@ -15,6 +15,8 @@ use serde::{Deserialize, Serialize};
 use crate::config::Loaded;
 use crate::error::Error;
 use crate::export::{Backfill, Backfilled, Exporter, Job};
+use crate::ledger::{Decision, Note};
+use crate::report::audit::Audit;
 use crate::state::State;
 use crate::{disk, spool};
 
@@ -24,6 +26,8 @@ const SOCKET: &str = "control.sock";
 pub enum Request {
     Backfill(Backfill),
     Abandon { partner: String, destination: Option<String> },
+    Accept { findings: Vec<String>, decision: Decision },
+    Retire { node: String, decision: Decision },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -31,6 +35,7 @@ pub enum Reply {
     Backfilled(Vec<Backfilled>),
     /// Each destination, and the files and records that were given up.
     Abandoned(Vec<(String, u64, u64)>),
+    Recorded,
     /// What is wrong with the request.
     Refused(String),
 }
@@ -69,6 +74,31 @@ fn abandon(state: &State, partner: &str, destination: Option<&str>, is_alone: bo
     abandoned.collect::<Result<_, Error>>().map(Reply::Abandoned)
 }
 
+/// Puts a decision on the record, under each of the names, if `audit` knows them all.
+fn decide(state: &State, note: Note, names: &[String], decision: &Decision) -> Result<Reply, Error> {
+    let plan = state.plan();
+    state.ledger.write(|db| {
+        let audit = Audit::new(&plan, db, Default::default())?;
+        let known: Vec<String> = match note {
+            Note::Accepted => audit.findings().map(|(_, finding)| finding.id.clone()).collect(),
+            _ => audit
+                .streams
+                .iter()
+                .map(|stream| &stream.node)
+                .chain(plan.sources.iter().flat_map(|source| &source.nodes))
+                .map(|node| node.to_ascii_lowercase())
+                .collect(),
+        };
+        match names.iter().find(|name| !known.contains(name)) {
+            Some(name) => Ok(Reply::Refused(format!(
+                "`cdnilog audit` does not list `{name}`; {}",
+                crate::spelling::suggest(name, &known)
+            ))),
+            None => names.iter().try_for_each(|name| db.set_note(note, name, decision)).map(|()| Reply::Recorded),
+        }
+    })
+}
+
 fn backfill(exporter: &mut Exporter, request: &Backfill) -> Result<Reply, Error> {
     Ok(exporter.backfill(request)?.map_or_else(Reply::Refused, Reply::Backfilled))
 }
@@ -86,6 +116,8 @@ pub fn submit(loaded: &Loaded, request: &Request) -> anyhow::Result<(Reply, Opti
     let reply = match request {
         Request::Backfill(request) => backfill(&mut Exporter::open(Arc::clone(&state), false)?, request)?,
         Request::Abandon { partner, destination } => abandon(&state, partner, destination.as_deref(), true)?,
+        Request::Accept { findings, decision } => decide(&state, Note::Accepted, findings, decision)?,
+        Request::Retire { node, decision } => decide(&state, Note::Retired, &[node.to_ascii_lowercase()], decision)?,
     };
     Ok((reply, Some(state)))
 }
@@ -119,6 +151,10 @@ impl Listener {
             .context("the daemon does not know this request; restart it, if it is an older release")?
         {
             Request::Abandon { partner, destination } => Ok(abandon(state, &partner, destination.as_deref(), false)?),
+            Request::Accept { findings, decision } => Ok(decide(state, Note::Accepted, &findings, &decision)?),
+            Request::Retire { node, decision } => {
+                Ok(decide(state, Note::Retired, &[node.to_ascii_lowercase()], &decision)?)
+            }
             Request::Backfill(request) => {
                 let (sender, reply) = mpsc::channel();
                 _ = jobs

@@ -43,11 +43,12 @@ fn export_and_seal(state: &State, exporter: &mut Exporter, progress: &dyn Fn(u64
 /// Returns whether everything was read, delivered and collected. `progress` is told the bytes of log read.
 pub fn run_once(state: &Arc<State>, progress: &dyn Fn(u64)) -> anyhow::Result<bool> {
     let plan = state.plan();
+    // A new stream starts from now, so it must be there before what it relays.
+    let mut exporter = Exporter::open(Arc::clone(state), false)?;
     let drained = in_parallel(plan.sources.iter().collect(), |source| collect::drain(state, source));
     store::ingest(state)?;
     let mut is_whole = drained.into_iter().collect::<Result<Vec<bool>, _>>()?.into_iter().all(|has_worked| has_worked);
 
-    let mut exporter = Exporter::open(Arc::clone(state), false)?;
     let streams = state.ledger.read(|db| db.streams())?;
     let mut pushed: Vec<_> = streams.iter().filter(|stream| Courier::new(&plan, stream).is_some()).collect();
     // A destination at its quota takes its backlog in several rounds. One that has failed is not tried again.

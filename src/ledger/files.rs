@@ -112,6 +112,12 @@ impl Db<'_> {
         Ok(Backlog { files, records, size, oldest: (files > 0).then_some(oldest) })
     }
 
+    pub fn each_file(&self, stream: StreamId, mut visit: impl FnMut(File)) -> Result<()> {
+        self.each("SELECT data FROM files WHERE stream = ? ORDER BY sequence", [stream.0], |row| {
+            super::from_json(row, 0).map(&mut visit)
+        })
+    }
+
     /// The gaps that a stream's files have declared.
     pub fn declared_gaps(&self, stream: StreamId) -> Result<Vec<Gap>> {
         self.values(

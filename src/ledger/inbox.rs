@@ -107,6 +107,18 @@ impl Db<'_> {
             .pop())
     }
 
+    /// A stream's first file with this sequence number or a later one.
+    pub fn received_from(&self, source: &str, stream: &str, sequence: u64) -> Result<Option<Received>> {
+        let sql =
+            "SELECT data FROM received WHERE source = ? AND stream = ? AND sequence >= ? ORDER BY sequence LIMIT 1";
+        Ok(self.values(sql, (source, stream, signed(sequence)))?.pop())
+    }
+
+    /// The file that came next after the one with this number.
+    pub fn received_after(&self, number: i64) -> Result<Option<Received>> {
+        Ok(self.values("SELECT data FROM received WHERE number > ? ORDER BY number LIMIT 1", [number])?.pop())
+    }
+
     pub fn unstored(&self, limit: u32) -> Result<Vec<Received>> {
         self.values("SELECT data FROM received WHERE NOT stored ORDER BY number LIMIT ?", [limit])
     }

@@ -31,6 +31,7 @@ pub struct Body {
     /// None is empty.
     pub parts: Vec<Part>,
     pub gaps: Vec<Gap>,
+    pub via: Vec<String>,
 }
 
 impl Body {
@@ -72,6 +73,8 @@ pub struct Stream {
     pub watermark: Option<Nanos>,
     pub body: Body,
     pub absence: Option<Absence>,
+    /// The number of the last inbox file that it has been given, on a node that relays.
+    pub relayed: Option<i64>,
 }
 
 impl Db<'_> {

@@ -125,6 +125,7 @@ impl Compiler<'_> {
         let rules =
             Rules { rules: [&context.own_rules, draft.shared_rules, &own].concat(), waived: context.waived.clone() };
         let mut packaging = Packaging::new(spec, &node.get("container-metadata"), &record_type, &context.node)?;
+        packaging.is_relay = self.loaded.config.sources.iter().any(|source| source.relay);
         packaging.key_digest = rules.rules.iter().map(|rule| rule.key_digest.as_str()).collect();
         packaging.envelope.claimed_origin = partner.claimed_origin.clone().or(packaging.envelope.claimed_origin);
         let description = &mut packaging.envelope.description;

@@ -41,6 +41,8 @@ pub struct Packaging {
     pub is_streaming: bool,
     /// Whether an empty file has no way to travel. A gap then waits for the next record.
     pub needs_records: bool,
+    /// Whether the node relays, and so names itself in each file, to know the records should they come back.
+    pub is_relay: bool,
     /// Differs when a transform's key does.
     pub key_digest: String,
 }
@@ -100,6 +102,7 @@ impl Packaging {
             node: node.to_owned(),
             is_streaming: false,
             needs_records: false,
+            is_relay: false,
             key_digest: String::new(),
         })
     }

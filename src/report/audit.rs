@@ -1,13 +1,16 @@
 //! Follows the chain in each stream's files, to say up to when the stream is complete and what it lacks.
 
+use std::collections::HashMap;
+
 use serde::Serialize;
+use sha2::{Digest, Sha256};
 
 use super::Period;
 use crate::container::Link;
 use crate::error::Result;
-use crate::ledger::{Db, Received};
+use crate::ledger::{Db, Decision, Note, Received};
 use crate::plan::Plan;
-use crate::time::{self, Instant, LATEST, Nanos};
+use crate::time::{self, Instant, LATEST, Nanos, SECOND};
 
 /// How many missing sequence numbers of one stream are listed one by one.
 const MAX_MISSING: usize = 10_000;
@@ -15,8 +18,36 @@ const MAX_MISSING: usize = 10_000;
 /// Something that stands between a stream or a source and completeness.
 #[derive(Clone, Debug, Serialize)]
 pub struct Finding {
+    /// What `accept` takes.
+    pub id: String,
     pub kind: &'static str,
     pub message: String,
+    /// Set once an operator has accepted it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub accepted: Option<Decision>,
+}
+
+/// What is being asked about, and what operators have accepted.
+struct Terms {
+    period: Period,
+    accepted: HashMap<String, Decision>,
+    retired: HashMap<String, Decision>,
+}
+
+impl Terms {
+    fn finding(&self, owner: &str, kind: &'static str, message: String) -> Finding {
+        let id = hex::encode(&Sha256::digest(format!("{owner} {kind} {message}"))[..5]);
+        Finding { accepted: self.accepted.get(&id).cloned(), id, kind, message }
+    }
+}
+
+impl Finding {
+    fn to_text(&self) -> String {
+        match &self.accepted {
+            Some(Decision { at, by, reason }) => format!("{} (accepted by {by} at {at}: {reason})", self.message),
+            None => format!("{} [{}]", self.message, self.id),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -31,6 +62,10 @@ pub struct StreamAudit {
     /// Sequence numbers.
     pub missing: Vec<u64>,
     pub findings: Vec<Finding>,
+    pub accepted: Vec<Finding>,
+    /// Whether no file has come for three intervals, or a quarter of an hour if that is longer.
+    pub silent: bool,
+    pub retired: Option<Decision>,
     pub files: u64,
     pub late_records: u64,
     /// Of its records.
@@ -44,6 +79,7 @@ pub struct StreamAudit {
 pub struct SourceAudit {
     pub source: String,
     pub findings: Vec<Finding>,
+    pub accepted: Vec<Finding>,
 }
 
 #[derive(Debug, Serialize)]
@@ -56,16 +92,19 @@ pub struct Audit {
 
 impl StreamAudit {
     /// Notes what is wrong from `first` to `last`, if the period has any of that time.
-    fn find(&mut self, period: Period, (first, last): (Nanos, Nanos), kind: &'static str, message: String) -> bool {
-        let is_relevant = period.touches(first, last);
-        if is_relevant {
-            self.findings.push(Finding { kind, message });
+    fn find(&mut self, terms: &Terms, (first, last): (Nanos, Nanos), kind: &'static str, message: String) -> bool {
+        let finding = terms.finding(&self.stream, kind, message);
+        let is_relevant = terms.period.touches(first, last) && finding.accepted.is_none();
+        if !is_relevant && terms.period.touches(first, last) {
+            self.accepted.push(finding);
+        } else if is_relevant {
+            self.findings.push(finding);
             self.complete_through = self.complete_through.min(Some(Instant(first)));
         }
         is_relevant
     }
 
-    fn add(&mut self, file: Received, link: Link, period: Period) {
+    fn add(&mut self, file: Received, link: Link, terms: &Terms) {
         let last = self.last.take();
         let (expected, since) = last.as_ref().map_or((1, 0), |(_, last)| {
             (last.sequence.saturating_add(1), last.watermark.map_or(0, |watermark| watermark.0))
@@ -77,7 +116,7 @@ impl StreamAudit {
                 only if only == expected => format!("file {only} is missing"),
                 until => format!("files {expected} to {until} are missing"),
             };
-            if self.find(period, (since, link.opened.0.max(since)), "missing", message) {
+            if self.find(terms, (since, link.opened.0.max(since)), "missing", message) {
                 self.missing.extend((expected..link.sequence).take(MAX_MISSING.saturating_sub(self.missing.len())));
             }
         } else {
@@ -90,7 +129,7 @@ impl StreamAudit {
                     before.sequence, earlier.name
                 );
                 self.find(
-                    period,
+                    terms,
                     time::widen(earlier.times, Some((before.opened.0, before.closed.0))).unwrap_or(own),
                     "broken-link",
                     message,
@@ -104,26 +143,26 @@ impl StreamAudit {
                     "{name} has {} records and {} bytes, and the stream's totals say {records} and {bytes}",
                     file.records, file.bytes
                 );
-                self.find(period, own, "totals", message);
+                self.find(terms, own, "totals", message);
             }
         }
         for gap in &link.gaps {
             self.find(
-                period,
+                terms,
                 (gap.from.0, gap.until.0),
                 "gap",
                 format!("{name} declares a gap from {} to {}: {}", gap.from, gap.until, gap.kind),
             );
         }
         if let Some(message) = losses(&file) {
-            self.find(period, own, "bad-records", format!("{name} {message}"));
+            self.find(terms, own, "bad-records", format!("{name} {message}"));
         }
         // Until its records are in the store, a report would not have them.
         if self.findings.is_empty() && file.is_stored && last.as_ref().is_none_or(|(last, _)| last.is_stored) {
             self.complete_through = self.complete_through.max(link.watermark);
         }
         self.files += 1;
-        self.late_records += if period.touches(own.0, own.1) { file.late } else { 0 };
+        self.late_records += if terms.period.touches(own.0, own.1) { file.late } else { 0 };
         self.times = time::widen(self.times, file.times);
         self.node.clone_from(&link.node);
         let is_stored = file.is_stored && last.is_none_or(|(last, _)| last.is_stored);
@@ -144,35 +183,44 @@ fn losses(file: &Received) -> Option<String> {
 
 impl Audit {
     pub fn new(plan: &Plan, db: &Db, period: Period) -> Result<Audit> {
+        let (accepted, retired) =
+            (db.notes(Note::Accepted)?.into_iter().collect(), db.notes(Note::Retired)?.into_iter().collect());
+        let terms = &Terms { period, accepted, retired };
         let mut names = db.sources()?;
         names.extend(plan.sources.iter().map(|source| source.name.clone()));
         names.sort();
         names.dedup();
         let mut audit = Audit { complete: true, streams: Vec::new(), sources: Vec::new() };
         for name in names {
-            audit.add_source(plan, db, name, period)?;
+            audit.add_source(plan, db, name, terms)?;
         }
-        audit.find_overlaps(period);
-        audit.streams.iter_mut().for_each(|stream| stream.complete = stream.findings.is_empty());
+        audit.find_overlaps(terms);
+        for stream in &mut audit.streams {
+            let is_overdue = |(_, link): &(Received, Link)| {
+                crate::system::now().saturating_sub(link.closed.0)
+                    > (3 * link.closed.0.saturating_sub(link.opened.0)).max(900 * SECOND)
+            };
+            (stream.complete, stream.retired) =
+                (stream.findings.is_empty(), terms.retired.get(&stream.node.to_ascii_lowercase()).cloned());
+            stream.silent = stream.retired.is_none() && stream.last.as_ref().is_some_and(is_overdue);
+        }
         audit.complete = audit.streams.iter().all(|stream| stream.complete)
             && audit.sources.iter().all(|source| source.findings.is_empty());
         Ok(audit)
     }
 
-    fn add_source(&mut self, plan: &Plan, db: &Db, source: String, period: Period) -> Result<()> {
+    fn add_source(&mut self, plan: &Plan, db: &Db, source: String, terms: &Terms) -> Result<()> {
         let (mut streams, mut findings): (Vec<StreamAudit>, Vec<Finding>) = Default::default();
         let (mut unchained, mut has_files) = (0, false);
         db.each_received(&source, |mut file| {
             has_files = true;
             let Some(link) = file.description.link.take() else {
                 let (first, last) = file.times.unwrap_or((0, LATEST));
-                if period.touches(first, last) {
+                if terms.period.touches(first, last) {
                     unchained += 1;
                     findings.extend(
-                        losses(&file).map(|message| Finding {
-                            kind: "bad-records",
-                            message: format!("{} {message}", file.name),
-                        }),
+                        losses(&file)
+                            .map(|message| terms.finding(&source, "bad-records", format!("{} {message}", file.name))),
                     );
                 }
                 return;
@@ -188,12 +236,12 @@ impl Audit {
                 .last_mut()
                 .into_iter()
                 .zip([(file, link)])
-                .for_each(|(stream, (file, link))| stream.add(file, link, period));
+                .for_each(|(stream, (file, link))| stream.add(file, link, terms));
         })?;
         for stream in &mut streams {
             for (first, last) in db.lane(&source, &stream.stream)?.into_iter().flat_map(|lane| lane.missing) {
                 if stream.find(
-                    period,
+                    terms,
                     (0, stream.times.map_or(LATEST, |(_, last)| last)),
                     "missing",
                     format!("messages {first} to {last} are missing"),
@@ -202,7 +250,7 @@ impl Audit {
                 }
             }
         }
-        let mut find = |kind, message| findings.push(Finding { kind, message });
+        let mut find = |kind, message| findings.push(terms.finding(&source, kind, message));
         if !has_files {
             find("silent", "nothing has come from it".to_owned());
         } else if unchained > 0 || streams.is_empty() {
@@ -211,20 +259,26 @@ impl Audit {
                 format!("it is unverifiable: {unchained} of its files carry no chain, so a missing one would not show"),
             );
         }
-        for refused in db.refused(&source)?.into_iter().filter(|refused| period.touches(0, refused.at.0)) {
+        for refused in db.refused(&source)?.into_iter().filter(|refused| terms.period.touches(0, refused.at.0)) {
             find("quarantined", format!("{} is quarantined: {}", refused.name, refused.reason));
         }
-        let expected = plan.sources.iter().filter(|known| known.name == source).flat_map(|known| &known.nodes);
+        let expected = plan
+            .sources
+            .iter()
+            .filter(|known| known.name == source)
+            .flat_map(|known| &known.nodes)
+            .filter(|node| !terms.retired.contains_key(&node.to_ascii_lowercase()));
         for node in expected.filter(|node| !streams.iter().any(|stream| stream.node.eq_ignore_ascii_case(node))) {
             find("silent", format!("the node {node} is expected, and has never reported"));
         }
         self.streams.extend(streams);
-        self.sources.push(SourceAudit { source, findings });
+        let (accepted, findings) = findings.into_iter().partition(|finding| finding.accepted.is_some());
+        self.sources.push(SourceAudit { source, findings, accepted });
         Ok(())
     }
 
     /// Two streams of one node with records of the same time are likely to be the same records twice.
-    fn find_overlaps(&mut self, period: Period) {
+    fn find_overlaps(&mut self, terms: &Terms) {
         let mut order: Vec<usize> = (0..self.streams.len()).filter(|&at| self.streams[at].times.is_some()).collect();
         order.sort_by_key(|&at| (&self.streams[at].node, self.streams[at].times));
         for pair in order.windows(2) {
@@ -239,7 +293,7 @@ impl Audit {
                     time::iso(shared.0),
                     time::iso(shared.1)
                 );
-                later.find(period, shared, "overlap", message);
+                later.find(terms, shared, "overlap", message);
             }
         }
     }
@@ -255,7 +309,7 @@ impl Audit {
         for stream in &self.streams {
             let label = format!("{}, node {}", stream.source, stream.node);
             all.extend(stream.findings.iter().map(|finding| format!("{label}: {}", finding.message)));
-            if stream.complete && stream.complete_through < Some(Instant(until)) {
+            if stream.complete && stream.retired.is_none() && stream.complete_through < Some(Instant(until)) {
                 all.push(format!(
                     "{label}: complete only through {}",
                     stream.complete_through.map_or("no time yet".to_owned(), |time| time.to_string())
@@ -269,30 +323,46 @@ impl Audit {
         all
     }
 
+    /// Each finding, accepted or not, and whose it is.
+    pub fn findings(&self) -> impl Iterator<Item = (String, &Finding)> {
+        let of_streams = self.streams.iter().flat_map(|stream| {
+            stream
+                .findings
+                .iter()
+                .chain(&stream.accepted)
+                .map(|finding| (format!("{}, node {}", stream.source, stream.node), finding))
+        });
+        of_streams.chain(self.sources.iter().flat_map(|source| {
+            source.findings.iter().chain(&source.accepted).map(|finding| (source.source.clone(), finding))
+        }))
+    }
+
     pub fn to_text(&self) -> String {
-        let mut rows = vec![["source", "node", "stream", "complete through", "files"].map(str::to_owned).to_vec()];
-        let mut findings: Vec<String> = Vec::new();
+        let mut rows =
+            vec![["source", "node", "stream", "complete through", "state", "files"].map(str::to_owned).to_vec()];
         for stream in &self.streams {
             let through = stream.complete_through.map_or("never".to_owned(), |time| time.to_string());
+            let state = if stream.retired.is_some() {
+                "retired"
+            } else if stream.silent {
+                "silent"
+            } else {
+                "active"
+            };
             rows.push(vec![
                 stream.source.clone(),
                 stream.node.clone(),
                 stream.stream.clone(),
                 through,
+                state.to_owned(),
                 stream.files.to_string(),
             ]);
-            findings.extend(
-                stream
-                    .findings
-                    .iter()
-                    .map(|finding| format!("{}, node {}: {}", stream.source, stream.node, finding.message)),
-            );
         }
-        findings.extend(self.sources.iter().flat_map(|source| {
-            source.findings.iter().map(|finding| format!("{}: {}", source.source, finding.message))
-        }));
-        let findings: String =
-            findings.iter().map(|finding| format!("  - {}\n", finding.replace(char::is_control, "\u{fffd}"))).collect();
-        format!("{}\n{}\n{findings}", super::table(&rows, 4), if self.complete { "No gaps." } else { "Not complete:" })
+        let line = |(owner, finding): (String, &Finding)| {
+            format!("  - {}\n", format!("{owner}: {}", finding.to_text()).replace(char::is_control, "\u{fffd}"))
+        };
+        let verdict =
+            if self.complete { "Complete." } else { "Not complete. `cdnilog accept` takes the id in brackets." };
+        format!("{}\n{verdict}\n{}", super::table(&rows, 5), self.findings().map(line).collect::<String>())
     }
 }

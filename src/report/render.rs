@@ -6,7 +6,18 @@ use super::Report;
 use crate::kpi::Figures;
 use crate::quantity::{grouped, scaled};
 
-const FIGURES: [&str; 6] = ["requests", "bytes", "cache-hit-ratio", "byte-hit-ratio", "p95-bps", "peak-bps"];
+const FIGURES: [&str; 10] = [
+    "requests",
+    "bytes",
+    "cache-hit-ratio",
+    "byte-hit-ratio",
+    "p95-bps",
+    "peak-bps",
+    "success-ratio",
+    "min-throughput-bps",
+    "mean-throughput-bps",
+    "max-throughput-bps",
+];
 
 /// Lines up rows in columns. The first `text_columns` stand to the left, and the rest to the right.
 pub fn table(rows: &[Vec<String>], text_columns: usize) -> String {
@@ -30,10 +41,19 @@ fn key_text(value: &Value) -> Option<String> {
     value.as_str().map(str::to_owned).or_else(|| value.as_u64().map(|number| format!("{number:03}")))
 }
 
+fn or_unknown(text: Option<String>) -> String {
+    text.unwrap_or_else(|| "unknown".to_owned())
+}
+
+fn percent(ratio: Option<f64>) -> String {
+    or_unknown(ratio.map(|ratio| format!("{:.1}%", ratio * 100.0)))
+}
+
+fn rate(rate: Option<f64>) -> String {
+    or_unknown(rate.map(|rate| scaled(rate, "bit/s")))
+}
+
 fn for_people(figures: &Figures) -> [String; 6] {
-    let or_unknown = |text: Option<String>| text.unwrap_or_else(|| "unknown".to_owned());
-    let percent = |ratio: Option<f64>| or_unknown(ratio.map(|ratio| format!("{:.1}%", ratio * 100.0)));
-    let rate = |rate: Option<f64>| or_unknown(rate.map(|rate| scaled(rate, "bit/s")));
     [
         grouped(figures.requests),
         grouped(figures.bytes),
@@ -66,7 +86,48 @@ impl Report {
         format!("{range} is {}.\n{notes}", if self.complete { "complete" } else { "not known to be complete" })
     }
 
+    /// The total's figures, by name: first those that are in the table too.
+    pub(super) fn headlines(&self) -> [(&'static str, String); 10] {
+        let (total, insights) = (&self.total, self.insights.clone().unwrap_or_default());
+        [
+            ("requests", grouped(total.requests)),
+            ("volume", scaled(total.bytes as f64, "B")),
+            ("95th percentile", rate(total.p95_bps)),
+            ("peak", rate(total.peak_bps)),
+            ("cache hits", percent(total.cache_hit_ratio)),
+            ("byte hits", percent(total.byte_hit_ratio)),
+            ("successes", percent(total.success_ratio)),
+            ("mean throughput", rate(total.mean_throughput_bps)),
+            ("most sessions at once", or_unknown(insights.max_simultaneous_sessions.map(grouped))),
+            ("mean sessions at once", or_unknown(insights.mean_simultaneous_sessions.map(|mean| format!("{mean:.1}")))),
+        ]
+    }
+
     pub fn to_table(&self) -> String {
+        let mut more: Vec<Vec<String>> = Vec::new();
+        if let Some(insights) = self.insights.as_ref().filter(|_| self.total.requests > 0) {
+            more.extend(self.headlines().into_iter().skip(6).map(|(name, value)| vec![name.to_owned(), value]));
+            let failures: Vec<String> =
+                self.total.failures.iter().map(|(status, count)| format!("{status}: {}", grouped(count))).collect();
+            let terminals: Vec<String> =
+                insights.terminals.iter().map(|(kind, count)| format!("{kind}: {}", grouped(count))).collect();
+            more.extend(
+                [("failures", failures), ("terminals", terminals)]
+                    .into_iter()
+                    .filter(|(_, list)| !list.is_empty())
+                    .map(|(name, list)| vec![name.to_owned(), list.join("; ")]),
+            );
+            let titles = std::iter::once("top content").chain(std::iter::repeat(""));
+            more.extend(titles.zip(insights.top_content.iter().take(3)).map(|(title, content)| {
+                vec![title.to_owned(), format!("{} ({})", content.url, grouped(content.requests))]
+            }));
+            more.push(Vec::new());
+        }
+        format!("{}\n{}{}", table(&self.cells(), self.by.len().max(1)), table(&more, 2), self.verdict())
+    }
+
+    /// The titles, the rows and the total, for people.
+    pub(super) fn cells(&self) -> Vec<Vec<String>> {
         let keys = self.by.len().max(1);
         let padded =
             |first: &str| std::iter::once(first.to_owned()).chain(std::iter::repeat_n(String::new(), keys - 1));
@@ -83,7 +144,7 @@ impl Report {
             );
         }
         rows.push(padded("total").chain(for_people(&self.total)).collect());
-        format!("{}\n{}", table(&rows, keys), self.verdict())
+        rows
     }
 
     /// It has no row for the total, so that a column's sum is right.
@@ -94,8 +155,17 @@ impl Report {
         for row in &self.rows {
             let figures = &row.figures;
             let keys = row.keys.values().map(|value| csv_text(&key_text(value).unwrap_or_default()));
-            let ratios = [figures.cache_hit_ratio, figures.byte_hit_ratio, figures.p95_bps, figures.peak_bps]
-                .map(|figure| figure.map(|figure| figure.to_string()).unwrap_or_default());
+            let ratios = [
+                figures.cache_hit_ratio,
+                figures.byte_hit_ratio,
+                figures.p95_bps,
+                figures.peak_bps,
+                figures.success_ratio,
+                figures.min_throughput_bps,
+                figures.mean_throughput_bps,
+                figures.max_throughput_bps,
+            ]
+            .map(|figure| figure.map(|figure| figure.to_string()).unwrap_or_default());
             csv += &keys
                 .chain([figures.requests.to_string(), figures.bytes.to_string()])
                 .chain(ratios)

@@ -90,6 +90,18 @@ impl Outlet {
         });
     }
 
+    /// Notes the relays that the body's records have come through.
+    pub fn pass_via(&mut self, relays: &[String]) {
+        const MOST: usize = 16;
+        for relay in
+            relays.iter().filter(|relay| relay.len() < 254 && relay.bytes().all(|byte| byte.is_ascii_graphic()))
+        {
+            if !self.stream.body.via.contains(relay) && self.stream.body.via.len() < MOST {
+                self.change(|stream| stream.body.via.push(relay.clone()));
+            }
+        }
+    }
+
     /// How many more bytes of records the file, and its last part, can take.
     fn room(&self, now: Nanos) -> (u64, u64) {
         let body = &self.stream.body;
@@ -182,6 +194,7 @@ impl Outlet {
             closed: Instant(now),
             watermark: stream.watermark.map(Instant),
             gaps: body.gaps.clone(),
+            via: body.via.iter().cloned().chain(self.packaging.is_relay.then(|| self.packaging.node.clone())).collect(),
         };
         let id = system::new_id()?;
         pending.closed.push(File {

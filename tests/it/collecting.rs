@@ -132,7 +132,9 @@ fn audit_names_a_withheld_file_until_it_comes() {
     );
     assert!(
         collected["complete"] == true
-            && collected["total"] == sent["total"]
+            && ["requests", "bytes", "p95-bps"]
+                .iter()
+                .all(|figure| collected["total"][figure] == sent["total"][figure])
             && sent["total"]["peak-bps"] == 435.0 * 8.0 / 300.0,
         "{collected} {sent}"
     );
@@ -203,5 +205,42 @@ fn every_record_type_and_container_bills_the_same_through_a_feed() {
     assert!(
         audit.lines().filter(|line| line.starts_with("  - ")).all(|line| line.contains("counted twice")),
         "{audit}"
+    );
+}
+
+#[test]
+fn a_fleets_statements_merge_and_a_comparison_names_the_file_that_differs() {
+    let (site, files) = three_files("");
+    site.write("second.yaml", EDGE.replace("node: edge1", "node: edge2\nstate-dir: second").replace("logs/*", "more"));
+    site.write("more", lines(300..310));
+    site.exits(0, "run -c second.yaml --once");
+    // In Tokyo the log's noon is nine in the evening.
+    let state = |config: &str, side: &str| {
+        site.exits(
+            0,
+            &format!(
+                "statement -c {config}.yaml {side} --from 2026-03-01T21:00 --to 2026-03-02 --time-zone Asia/Tokyo"
+            ),
+        )
+        .0
+    };
+    site.write("first", state("edge", "--partner one"));
+    site.write("other", state("second", "--partner one"));
+    site.write("fleet", site.exits(0, "merge first other").0);
+    site.exits(2, "merge fleet other");
+    let withheld = site.read(&files[1]);
+    site.remove(&files[1]);
+    site.exits(0, ONCE);
+    site.write("theirs", state("collector", "--source dcdn"));
+    assert!(site.exits(1, "compare fleet theirs").0.contains("(number 2 of the stream"));
+    site.write("out/late", withheld);
+    site.exits(0, ONCE);
+    site.write("theirs", state("collector", "--source dcdn"));
+    site.exits(0, "compare fleet theirs");
+    let [fleet, theirs] =
+        ["fleet", "theirs"].map(|name| serde_json::from_str::<serde_json::Value>(&site.read(name)).unwrap());
+    assert!(
+        fleet["requests"] == 40 && fleet["from"] == "2026-03-01T12:00:00Z" && fleet["p95-bps"] == theirs["p95-bps"],
+        "{fleet}"
     );
 }

@@ -6,5 +6,6 @@ mod crashes;
 mod feed;
 mod layers;
 mod partners;
+mod relaying;
 mod site;
 mod tailing;

@@ -162,3 +162,15 @@ def test_groups_come_from_maxmind_databases(site, samples, by, database, client,
     (site / "logs/log").write_text(f'{client} - - [01/Mar/2026:12:00:00 +0000] "GET / HTTP/1.1" 200 5\n')
     site.once("edge")
     assert json.loads(site.run("cat", "edge-state/spool/1/1.file"))["c-groupid"] == expected
+
+
+def test_a_relay_turns_figure_6_into_the_first_record_of_figure_7(site, samples):
+    six, seven = ((samples / f"vectors/rfc7937/figure{n}.cdni").read_bytes() for n in (6, 7))
+    (site / "logs/six").write_bytes(six)
+    rewrite = {"from": "cdni-dcdn-2.dcdn-3.example.com", "to": "cdni-ucdn.dcdn-2.example.com"}
+    feed = {"compression": "none", "fields": ["cs(User-Agent)", "cs(Referer)", "s-cached"]}
+    source = {"name": "dcdn3", "type": "folder", "endpoint": {"path": "logs"}, "relay": True}
+    site.configure("relay", sources=[source], partners=[{"name": "ucdn", "hosts": "*", "u-uri": [rewrite], "feed": feed}])
+    site.once("relay")
+    ours = (site / "relay-state/spool/1/1.file").read_bytes()
+    assert re.search(rb"\n2013.*", ours)[0] == re.search(rb"\n2013.*", seven)[0]

@@ -292,8 +292,11 @@ def test_sftp_pins_the_host_key_and_takes_a_password(site, way):
     way.connect["sftp"] = {"known-hosts": "pinned"}
     way.configure(password=PASSWORD)
     site.run("check", "-c", "edge", "--connect", status=1)
-    assert sh("ssh-keygen -lf other.pub", way.server.folder).split()[1].decode() in site.said
+    assert sh("ssh-keygen -lf host.pub", way.server.folder).split()[1].decode() in site.said
     (site / "pinned").write_text(site.said.rpartition("pinned: ")[2])
+    site.run("check", "-c", "edge", "--connect")
+    # The server's other key, which it would not have shown by itself.
+    (site / "pinned").write_text(f"[127.0.0.1]:{way.server.port} {(way.server.folder / 'other.pub').read_text()}")
     site.run("check", "-c", "edge", "--connect")
     (site / "pinned").write_text(f"[127.0.0.1]:{way.server.port} {(way.server.folder / 'id.pub').read_text()}")
     site.run("check", "-c", "edge", "--connect", status=1)

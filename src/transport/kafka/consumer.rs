@@ -160,6 +160,8 @@ impl Round {
         if let (Some(own), Some(link), true) = (&mut gathered.description.link, link, is_new) {
             let fresh: Vec<_> = link.gaps.into_iter().filter(|gap| !own.gaps.contains(gap)).collect();
             own.gaps.extend(fresh);
+            let fresh: Vec<_> = link.via.into_iter().filter(|relay| !own.via.contains(relay)).collect();
+            own.via.extend(fresh);
             // A watermark speaks for every record up to its segment's end.
             own.watermark = own.watermark.max(link.watermark.filter(|_| gathered.lane.highest >= link.total_records));
             (own.opened, own.closed, gathered.lane.node) = (link.opened, link.closed, link.node);

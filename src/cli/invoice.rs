@@ -1,0 +1,125 @@
+//! `statement`, `merge` and `compare`: both sides of an invoice.
+
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use jiff::tz::TimeZone;
+
+use super::{ConfigFile, Outcome, WrongCall, files, print, print_json, query};
+use crate::report::statement::{self, Statement};
+use crate::report::{self, Period, Query};
+use crate::time::{BUCKET_SECONDS, Instant, SECOND};
+
+#[derive(Args)]
+pub struct Options {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// On an edge: whose traffic
+    #[arg(long, value_name = "NAME", required_unless_present = "source")]
+    partner: Option<String>,
+    /// Which of the partner's destinations [default: its first]
+    #[arg(long, value_name = "NAME", requires = "partner")]
+    destination: Option<String>,
+    /// On a collector: whose traffic
+    #[arg(long, value_name = "NAME", conflicts_with = "partner")]
+    source: Option<String>,
+    /// The first completion time, such as 2026-03
+    #[arg(long, value_name = "T")]
+    from: String,
+    /// The first completion time that is left out, such as 2026-04
+    #[arg(long, value_name = "T")]
+    to: String,
+    /// The zone of those times, unless they name their own
+    #[arg(long, value_name = "ZONE", default_value = "UTC")]
+    time_zone: String,
+}
+
+fn boundary(text: &str, zone: &TimeZone) -> Result<Instant, String> {
+    let mut time: Instant = text.parse()?;
+    if !text.get(10..).is_some_and(|clock| clock.contains(['Z', 'z', '+', '-'])) {
+        let wall = jiff::Timestamp::from_nanosecond(time.0.into()).map(|wall| TimeZone::UTC.to_datetime(wall));
+        time.0 = wall.and_then(|wall| zone.to_timestamp(wall)).map_err(|error| error.to_string())?.as_second().max(0)
+            as u64
+            * SECOND;
+    }
+    if time.0.is_multiple_of(BUCKET_SECONDS * SECOND) {
+        Ok(time)
+    } else {
+        Err(format!("`{text}` is inside a five-minute bucket; use the start of one"))
+    }
+}
+
+impl Options {
+    pub fn run(self) -> Outcome {
+        let (plan, ledger) = query::open(&self.file)?;
+        let zone = TimeZone::get(&self.time_zone)
+            .map_err(|_| WrongCall(format!("unknown time zone `{}`; write it like Europe/Paris", self.time_zone)))?;
+        let (from, to) =
+            (boundary(&self.from, &zone).map_err(WrongCall)?, boundary(&self.to, &zone).map_err(WrongCall)?);
+        if from >= to {
+            return Err(WrongCall("--to must be after --from".to_owned()).into());
+        }
+        let period = Period { from: Some(from), to: Some(to) };
+        let query = Query { period, source: self.source.clone(), is_brief: true, ..Query::default() };
+        let (report, files) = match (&self.partner, self.source.as_deref()) {
+            (Some(partner), _) => {
+                let report = report::sent(&plan, &ledger, partner, self.destination.as_deref(), &query)?;
+                let files = ledger.read(|db| statement::sent_files(db, &report.streams_with_files, period))?;
+                (report, files)
+            }
+            (None, source) => {
+                let source = source.unwrap_or_default();
+                query::check_source(&plan, &ledger, source)?;
+                (
+                    report::collected(&plan, &ledger, &query, &|_, _| ())?,
+                    ledger.read(|db| statement::collected_files(db, source, period))?,
+                )
+            }
+        };
+        tracing::info!("{}", report.verdict().trim_end());
+        print_json(&Statement::new(&plan.node, &report, files)).map(|()| true)
+    }
+}
+
+fn read(path: &Path) -> Result<Statement, WrongCall> {
+    let mut text = Vec::new();
+    std::io::Read::read_to_end(&mut files::open(path)?, &mut text)
+        .map_err(|error| WrongCall(format!("cannot read {}: {error}", path.display())))?;
+    serde_json::from_slice(text.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(&text)).map_err(|error| {
+        WrongCall(format!("{} is not a statement ({error}); make one with `cdnilog statement`", path.display()))
+    })
+}
+
+#[derive(Args)]
+pub struct Merge {
+    /// Statements of one period, each from another node
+    #[arg(required = true, value_name = "STATEMENT")]
+    files: Vec<PathBuf>,
+}
+
+impl Merge {
+    pub fn run(self) -> Outcome {
+        let mut statements = self.files.iter().map(|path| read(path));
+        let first = statements.next().ok_or_else(|| WrongCall("no statement is named".to_owned()))??;
+        print_json(&statements.try_fold(first, |merged, next| merged.merge(next?).map_err(WrongCall))?).map(|()| true)
+    }
+}
+
+#[derive(Args)]
+pub struct Compare {
+    #[arg(value_name = "STATEMENT")]
+    first: PathBuf,
+    #[arg(value_name = "OTHER")]
+    second: PathBuf,
+}
+
+impl Compare {
+    pub fn run(self) -> Outcome {
+        let names = [&self.first, &self.second].map(|path| path.to_string_lossy());
+        let differences =
+            read(&self.first)?.differences(&read(&self.second)?, [&names[0], &names[1]]).map_err(WrongCall)?;
+        let text: String = differences.iter().map(|line| line.replace(char::is_control, "\u{fffd}") + "\n").collect();
+        print(if differences.is_empty() { "The statements agree.\n" } else { &text })?;
+        Ok(differences.is_empty())
+    }
+}

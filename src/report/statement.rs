@@ -1,0 +1,158 @@
+//! One side of an invoice: a period's totals by bucket, and the files that they came in.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::{BUCKET, Period, Report};
+use crate::error::Result;
+use crate::kpi::Tally;
+use crate::ledger::{Db, StreamId};
+use crate::time::{self, Instant};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listed {
+    pub stream: String,
+    pub sequence: u64,
+    pub sha256: String,
+    pub records: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Statement {
+    pub nodes: Vec<String>,
+    pub from: Instant,
+    pub to: Instant,
+    pub complete: bool,
+    pub requests: u64,
+    pub bytes: u128,
+    pub p95_bps: Option<f64>,
+    pub peak_bps: Option<f64>,
+    /// Bytes by the start of each five-minute bucket, so that the percentiles of a fleet can be worked out.
+    pub buckets: BTreeMap<Instant, u128>,
+    /// The files with a request in the period, by id. Kafka has none.
+    pub files: BTreeMap<String, Listed>,
+}
+
+type Files = BTreeMap<String, Listed>;
+
+pub fn sent_files(db: &Db, streams: &[(StreamId, String)], period: Period) -> Result<Files> {
+    let mut files = Files::new();
+    for (stream, uuid) in streams {
+        db.each_file(*stream, |file| {
+            if !file.sha256.is_empty() && file.extent.billed.is_some_and(|(first, last)| period.touches(first, last)) {
+                files.insert(
+                    file.id,
+                    Listed {
+                        stream: uuid.clone(),
+                        sequence: file.sequence,
+                        sha256: file.sha256,
+                        records: file.extent.records,
+                    },
+                );
+            }
+        })?;
+    }
+    Ok(files)
+}
+
+pub fn collected_files(db: &Db, source: &str, period: Period) -> Result<Files> {
+    let mut files = Files::new();
+    db.each_received(source, |file| {
+        if !file.is_batch && file.times.is_some_and(|(first, last)| period.touches(first, last)) {
+            let (stream, sequence) = file.description.link.map(|link| (link.stream, link.sequence)).unwrap_or_default();
+            files.insert(file.id, Listed { stream, sequence, sha256: file.sha256, records: file.records });
+        }
+    })?;
+    Ok(files)
+}
+
+impl Statement {
+    pub fn new(node: &str, report: &Report, files: Files) -> Statement {
+        let total = &report.total;
+        Statement {
+            nodes: vec![node.to_owned()],
+            from: report.from.unwrap_or_default(),
+            to: report.to.unwrap_or_default(),
+            complete: report.complete,
+            requests: total.requests,
+            bytes: total.bytes,
+            p95_bps: total.p95_bps,
+            peak_bps: total.peak_bps,
+            buckets: report.buckets.iter().map(|(bucket, &bytes)| (Instant(bucket * BUCKET), bytes)).collect(),
+            files,
+        }
+    }
+
+    fn check_period(&self, other: &Statement) -> Result<(), String> {
+        if (self.from, self.to) == (other.from, other.to) {
+            return Ok(());
+        }
+        Err(format!(
+            "one statement is of {} to {}, and another of {} to {}; make them with the same period and zone",
+            self.from, self.to, other.from, other.to
+        ))
+    }
+
+    /// Adds another node's statement of the same period.
+    pub fn merge(mut self, other: Statement) -> Result<Statement, String> {
+        self.check_period(&other)?;
+        if let Some(twice) = other.nodes.iter().find(|node| self.nodes.contains(node)) {
+            return Err(format!("the node {twice} is in two statements, and would count twice"));
+        }
+        self.nodes.extend(other.nodes);
+        self.files.extend(other.files);
+        other.buckets.into_iter().for_each(|(start, bytes)| *self.buckets.entry(start).or_default() += bytes);
+        let mut tally = Tally::default();
+        self.buckets.iter().for_each(|(start, &bytes)| {
+            tally.add_many(Some(start.0 / BUCKET), 1, bytes.try_into().unwrap_or(u64::MAX), 0)
+        });
+        let figures = tally.figures(self.to.0.div_ceil(BUCKET).saturating_sub(self.from.0 / BUCKET));
+        let (complete, requests, bytes) =
+            (self.complete && other.complete, self.requests + other.requests, self.bytes + other.bytes);
+        Ok(Statement { complete, requests, bytes, p95_bps: figures.p95_bps, peak_bps: figures.peak_bps, ..self })
+    }
+
+    /// How two statements differ, a line for each thing. `names` are what to call them.
+    pub fn differences(&self, other: &Statement, names: [&str; 2]) -> Result<Vec<String>, String> {
+        self.check_period(other)?;
+        let [first, second] = names;
+        let totals = [("requests", self.requests.into(), other.requests.into()), ("bytes", self.bytes, other.bytes)];
+        let mut lines: Vec<String> = totals
+            .iter()
+            .filter(|(_, ours, theirs)| ours != theirs)
+            .map(|(what, ours, theirs)| format!("{what}: {ours} in {first}, {theirs} in {second}"))
+            .collect();
+        let bytes = |statement: &Statement, start| statement.buckets.get(start).copied().unwrap_or(0);
+        if let Some(start) = self
+            .buckets
+            .keys()
+            .chain(other.buckets.keys())
+            .filter(|start| bytes(self, start) != bytes(other, start))
+            .min()
+        {
+            lines.push(format!("the five-minute totals first differ at {}", time::iso(start.0)));
+        }
+        let name = |id: &str, file: &Listed| {
+            format!("file {id} (number {} of the stream {}, {} records)", file.sequence, file.stream, file.records)
+        };
+        for (id, file) in &self.files {
+            match other.files.get(id) {
+                None => lines.push(format!("{} is only in {first}", name(id, file))),
+                Some(theirs) if theirs.sha256 != file.sha256 => {
+                    lines.push(format!("{} has another digest in {second}", name(id, file)))
+                }
+                Some(_) => {}
+            }
+        }
+        lines.extend(
+            other
+                .files
+                .iter()
+                .filter(|(id, _)| !self.files.contains_key(*id))
+                .map(|(id, file)| format!("{} is only in {second}", name(id, file))),
+        );
+        Ok(lines)
+    }
+}
