@@ -122,6 +122,11 @@ impl Parser {
         if line.is_empty() {
             return Line::Skipped;
         }
+        if memchr::memchr(b'\r', line).is_some() {
+            return Line::Rejected(
+                "it has a CR inside it; if lines end in a bare CR, convert them with `tr '\\r' '\\n'`".to_owned(),
+            );
+        }
         if line[0] == b'#' {
             self.read_directive(line);
             return Line::Skipped;
@@ -202,7 +207,7 @@ impl Parser {
 
 /// A line without what editors and crashes add: a byte order mark, NUL bytes, a CR, trailing spaces.
 pub fn trim(mut line: &[u8]) -> &[u8] {
-    while let [0 | b' ', rest @ ..] | [0xEF, 0xBB, 0xBF, rest @ ..] = line {
+    while let [0 | b' ' | b'\r', rest @ ..] | [0xEF, 0xBB, 0xBF, rest @ ..] = line {
         line = rest;
     }
     while let [rest @ .., b'\r' | b' '] = line {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Kind, Result};
 use crate::health::Monitor;
 use crate::ledger::{File, FileState, Note, Stream};
 use crate::plan::{Delivery, Plan, Push};
@@ -115,20 +115,27 @@ impl Courier {
         };
         // What was prepared at an endpoint that has since been corrected is of no use.
         let place = self.push.endpoint.place();
+        let mark_prepared = |prepared_at| {
+            state.ledger.write(|db| match db.file(file.stream, file.sequence)? {
+                Some(known) if known.state == FileState::Sealed => db.put_file(&File { prepared_at, ..known }),
+                _ => Err(Error::passing(format!("{} was abandoned on its way", file.name))),
+            })
+        };
         let undeliverable = self.with_sink(|sink| {
             if file.prepared_at.as_ref() != Some(&place) {
                 spool::verify(&path, &file)?;
                 if sink.prepare(&parcel)? {
                     disk::crash_point("delivery-prepared");
-                    state.ledger.write(|db| match db.file(file.stream, file.sequence)? {
-                        Some(known) if known.state == FileState::Sealed => {
-                            db.put_file(&File { prepared_at: Some(place.clone()), ..known })
-                        }
-                        _ => Err(Error::passing(format!("{} was abandoned on its way", file.name))),
-                    })?;
+                    mark_prepared(Some(place.clone()))?;
                 }
             }
-            sink.commit(&parcel)
+            sink.commit(&parcel).or_else(|error| {
+                // A plain refusal means that it was not handed over. What was prepared may be cleared away before the next try.
+                if error.kind == Kind::NeedsOperator {
+                    mark_prepared(None)?;
+                }
+                Err(error)
+            })
         })?;
         disk::crash_point("delivery-committed");
         if !undeliverable.is_empty() {

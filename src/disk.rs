@@ -124,6 +124,8 @@ pub fn space(path: &Path) -> Result<(u64, u64)> {
 pub struct Appends {
     /// Each file, and whether its name is new too.
     unsynced: std::collections::HashMap<PathBuf, bool>,
+    /// Files that an operator may move away meanwhile, which are therefore held open.
+    held: std::collections::HashMap<PathBuf, File>,
 }
 
 impl Appends {
@@ -137,8 +139,18 @@ impl Appends {
         Ok(())
     }
 
+    /// Appends to a file that may be moved away or emptied at any time, and returns its new length.
+    pub fn append_movable(&mut self, path: &Path, bytes: &[u8]) -> Result<u64> {
+        let mut file =
+            OpenOptions::new().append(true).create(true).mode(0o640).open(path).doing("open", path.display())?;
+        let length = file.write_all(bytes).and_then(|()| file.metadata()).doing("write", path.display())?.len();
+        self.held.insert(path.to_owned(), file);
+        Ok(length)
+    }
+
     /// `root` is a folder on the same file system as the files.
     pub fn sync(&mut self, root: &Path) -> Result<()> {
+        self.held.drain().try_for_each(|(path, file)| sync(&file, &path).and_then(|()| sync_parent(&path)))?;
         if self.unsynced.len() > SYNC_ONE_BY_ONE {
             self.unsynced.clear();
             return synced(File::open(root).and_then(|root| Ok(rustix::fs::syncfs(root)?)), root);

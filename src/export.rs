@@ -137,9 +137,9 @@ impl Exporter {
     /// Reads everything that is there, and closes each body that has news. `progress` is told the bytes read.
     pub fn run_to_end(&mut self, progress: &dyn Fn(u64)) -> Result<()> {
         self.check_room()?;
-        // A log is given up only when a second scan has not found it either.
+        // The second scan sees what the reading has shown. A log is given up only when two have not found it.
         for round in 0..3 {
-            if round == 0 || self.tailer.is_settling() {
+            if round < 2 || self.tailer.is_settling() {
                 self.scan();
                 while !self.state.is_stopping() && (self.read_input()? | self.catch_up()? | self.relay()?) {
                     progress(self.bytes_read);

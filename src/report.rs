@@ -169,6 +169,9 @@ pub fn collected(plan: &Plan, ledger: &Ledger, query: &Query, progress: &dyn Fn(
         audience.into_insights(report.from.zip(report.to).map_or(0, |(from, to)| to.0.saturating_sub(from.0)))
     });
     audit.shortfalls(query.period.to.map_or(last, |to| to.0)).into_iter().for_each(|reason| report.fall_short(reason));
+    if audit.sources.is_empty() {
+        report.fall_short("there is no source".to_owned());
+    }
     let late: u64 = audit.streams.iter().map(|stream| stream.late_records).sum();
     if late > 0 {
         report.notes.push(format!("{late} requests came in behind their stream's watermark; they are counted"));
@@ -276,11 +279,12 @@ pub fn sent(plan: &Plan, ledger: &Ledger, partner: &str, destination: Option<&st
             last = bucket * BUCKET;
         }
         if stream.watermark < Some(query.period.to.map_or(last, |to| to.0)) {
-            shortfalls.push(format!(
-                "{} has been given everything only through {}",
-                stream.name,
-                stream.watermark.map_or("no time yet".to_owned(), crate::time::iso)
-            ));
+            shortfalls.push(match stream.watermark {
+                Some(watermark) => {
+                    format!("{} has been given everything only through {}", stream.name, crate::time::iso(watermark))
+                }
+                None => format!("{} has not yet been given its logs to their end", stream.name),
+            });
         }
         let gaps = ledger.read(|db| db.declared_gaps(stream.id))?;
         let gaps = gaps.iter().chain(&stream.body.gaps).filter(|gap| query.period.touches(gap.from.0, gap.until.0));

@@ -132,7 +132,7 @@ impl File {
 
     /// Whether a last line with no line feed will never get one.
     fn is_final(&self, log: Option<&Log>) -> bool {
-        let is_rotated = log.is_some_and(|log| self.path.to_string_lossy() != log.first_path);
+        let is_rotated = log.is_some_and(|log| log.is_finished);
         self.is_compressed
             || (self.is_deleted && self.changed.elapsed() >= DELETED_GRACE)
             || (is_rotated && self.stamp.modified + ROTATED_GRACE < system::now())
@@ -286,6 +286,7 @@ impl Tailer {
     }
 
     fn identify_file(&mut self, file: &mut File, piece: &mut Piece) -> io::Result<()> {
+        file.is_pending |= file.trouble.take_if(|trouble| *trouble == Trouble::Unfinished).is_some();
         let content = file.content()?;
         content.reset()?;
         (file.stamp, file.is_compressed) = (stamp_of(&content.metadata()?), content.is_compressed());

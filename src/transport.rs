@@ -109,19 +109,26 @@ fn read_sidecar(read: impl FnOnce(&mut dyn std::io::Write) -> Result<()>) -> Res
 struct Turn {
     patience: Duration,
     last_success: Instant,
+    has_just_failed: bool,
     first_error: Option<Error>,
 }
 
 impl Turn {
     fn new(pull: &Pull) -> Turn {
-        Turn { patience: pull.access.connect.timeout() / 2, last_success: Instant::now(), first_error: None }
+        Turn {
+            patience: pull.access.connect.timeout() / 2,
+            last_success: Instant::now(),
+            has_just_failed: false,
+            first_error: None,
+        }
     }
 
     /// Fails only if it is time to give up.
     fn note(&mut self, outcome: Result<()>) -> Result<()> {
+        let had_failed = std::mem::replace(&mut self.has_just_failed, outcome.is_err());
         match outcome {
             Ok(()) => self.last_success = Instant::now(),
-            Err(error) if self.last_success.elapsed() >= self.patience => return Err(error),
+            Err(error) if had_failed && self.last_success.elapsed() >= self.patience => return Err(error),
             Err(error) => _ = self.first_error.get_or_insert(error),
         }
         Ok(())

@@ -181,6 +181,16 @@ fn status(text: &[u8]) -> Option<u64> {
     time::parse_integer(text).filter(|&code| code < 1000)
 }
 
+/// An effective request URI has no `user:password@` (RFC 7230 section 2.7.1), whatever the client sent.
+fn without_credentials(record: &mut Record, target: Span) -> Span {
+    let text = record.bytes(target);
+    let user = uri::authority(text)
+        .and_then(|authority| Some(authority.start..authority.start + memchr::memrchr(b'@', &text[authority])? + 1));
+    let Some(user) = user else { return target };
+    let parts = [target.part(0..user.start), target.part(user.end..text.len())];
+    record.append(|buffer| parts.iter().for_each(|part| buffer.extend_from_within(part.range())))
+}
+
 impl<'r> Draft<'r> {
     pub fn new(record: &'r mut Record) -> Draft<'r> {
         record.clear();
@@ -350,7 +360,10 @@ impl<'r> Draft<'r> {
         let line = self.record.bytes(span);
         let Some(first_space) = line.iter().position(|&byte| byte == b' ') else { return };
         let last_space = line.iter().rposition(|&byte| byte == b' ').unwrap_or(first_space);
-        let has_protocol = last_space > first_space && line[last_space + 1..].starts_with(b"HTTP/");
+        let has_protocol = last_space > first_space
+            && line[last_space + 1..]
+                .strip_prefix(b"HTTP/")
+                .is_some_and(|version| version.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'.')));
         let method = &line[..first_space];
         let is_method = |byte: &u8| {
             byte.is_ascii_uppercase() || b"-_".contains(byte) || (has_protocol && byte.is_ascii_alphanumeric())
@@ -376,7 +389,7 @@ impl<'r> Draft<'r> {
     /// Builds the effective request URI (RFC 7230 section 5.5), and finds the host to route by.
     fn compose_uri(&mut self, defaults: &Defaults) {
         let record = &mut *self.record;
-        let target = self.target.or(self.path);
+        let target = self.target.or(self.path).map(|target| without_credentials(record, target));
         let own_authority = target.and_then(|target| Some(target.part(uri::authority(record.bytes(target))?)));
         let logged_host = self.host.filter(|&host| record.bytes(host) != b"_");
         let chosen_host = logged_host.filter(|_| self.ranks.host == CHOSEN);

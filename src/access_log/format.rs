@@ -56,6 +56,7 @@ impl Kind {
             () if has(&["logformat ", "%>a ", ">Hs"]) => Kind::Squid,
             () if has(&["varnishncsa", "Varnish:", "VSL:"]) => Kind::Varnish,
             () if has(&["#Fields"]) => Kind::W3c,
+            () if has(&["format json"]) => Kind::Caddy,
             () if has(&["log_format"]) || text.matches('$').count() > text.matches('%').count() => Kind::Nginx,
             () => Kind::Apache,
         }
@@ -228,7 +229,7 @@ impl Format {
         if names.is_empty() {
             let presets: Vec<&str> = kind.stock().iter().map(|(name, _)| *name).collect();
             return Err(format!(
-                "this is no {} format; paste the line from the server's config, or name one of: {}",
+                "this is no log format; paste the line itself from the server's config, or name a stock format of {}: {}",
                 kind.name(),
                 presets.join(", ")
             ));

@@ -150,6 +150,13 @@ impl Template {
         draft: &mut Draft,
     ) -> Result<(), Mismatch<'t>> {
         self.split(line, spans)?;
+        // Further columns are passed over, but not a second request that has lost the line feed before it.
+        let end = spans.last().map_or(0, |span| span.end);
+        if let Some(at) = (end..line.len()).find(|&at| line[at] == b'[' && time::clf_prefix(&line[at + 1..]).is_some())
+            && memchr::memmem::find(&line[at..], b"] \"").is_some()
+        {
+            return Err(Mismatch::value(at, "a line of its own", "this second request"));
+        }
         for (step, span) in self.steps.iter().zip(spans.iter()) {
             let variable = &step.variable;
             let text = &line[span.clone()];

@@ -114,6 +114,8 @@ fn odd_request_lines_keep_their_bytes_billed() {
         ("", "-|-"),
         ("GET /a b HTTP/1.1", "GET|/a b"),
         ("GET /a", "GET|/a"),
+        ("GET http://jo:secret@h/a HTTP/1.1", "GET|http://h/a"),
+        ("GET /a HTTP/1.1?token=1", "GET|/a HTTP/1.1?token=1"),
         ("this is not http", "-|-"),
         (r"GET /\xFF HTTP/1.1", r"GET|/\xff"),
     ] {
@@ -246,6 +248,13 @@ fn a_field_map_names_json_paths_and_overrides_variables() {
         Defaults::default(),
     );
     assert_eq!(read(&mut nginx, "1772366400.0 1 7 MISS HIT"), "2026-03-01T12:00:00Z|-|-|-|7|1|-");
+}
+
+#[test]
+fn two_requests_on_one_line_are_rejected_and_not_counted_as_one() {
+    for between in ["", " ", "\r"] {
+        assert!(read(&mut parser(None), [COMBINED, COMBINED].join(between)).starts_with("Rejected"), "{between:?}");
+    }
 }
 
 #[test]

@@ -285,6 +285,7 @@ impl Options {
     pub fn run(self) -> Outcome {
         let (kind, hints) = self.source()?;
         let plan = Arc::new(self.plan(kind)?);
+        plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         self.files.iter().filter(|path| !path.exists()).try_for_each(|path| files::open(path).map(drop))?;
         let packaging = &plan.destinations[0].packaging;
         let mut description = Description {

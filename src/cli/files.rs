@@ -141,7 +141,10 @@ impl Verify {
         for path in without_sidecars(&self.files) {
             let (file, mut summary, mut record, mut bad_values) =
                 (open(path)?, Summary::default(), Default::default(), 0);
-            let mut count = |row: &Row| Ok(bad_values += row.to_record(&mut record).values);
+            let mut count = |row: &Row| {
+                bad_values += row.to_record(&mut record).values;
+                Ok(())
+            };
             let read = with_sidecar(path, &hints)
                 .and_then(|hints| container::read(file, &hints, &mut summary, Some(&mut count)));
             let errors: Vec<String> =
@@ -175,7 +178,7 @@ impl Verify {
                     .collect();
                 let (verdict, hash) = (
                     if errors.is_empty() { "valid" } else { "INVALID" },
-                    if summary.has_hash { ", hash checked" } else { "" },
+                    if summary.has_hash { ", hash checked" } else { ", no hash" },
                 );
                 let details: String =
                     errors.iter().chain(&summary.rejections).map(|detail| format!("  {detail}\n")).collect();

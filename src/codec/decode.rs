@@ -87,7 +87,8 @@ impl Decoder {
     /// The standard record type that a record with no label has, going by its look.
     pub fn guess(record: &[u8]) -> Option<RecordType> {
         if record.trim_ascii_start().starts_with(b"{") {
-            return RecordType::named("opencaching_extended_json_v1", &[]).ok();
+            return memchr::memmem::find(record, b"\"timestamp-")
+                .and_then(|_| RecordType::named("opencaching_extended_json_v1", &[]).ok());
         }
         [Encoding::Cdni, Encoding::Whitespace, Encoding::Csv]
             .into_iter()

@@ -196,7 +196,6 @@ pub struct ClientElement {
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Feed {
-    pub name: Option<String>,
     pub record_type: Option<String>,
     /// The RFC 7937 fields beyond the mandatory ones, or `all`.
     pub fields: Texts,

@@ -155,7 +155,11 @@ pub fn is_container(head: &[u8]) -> bool {
         first.strip_prefix(b"\"").unwrap_or(first).iter().take_while(|byte| byte.is_ascii_digit()).count() >= 18;
     sniff(head).is_some()
         || looks_like_protobuf(head)
-        || if first.starts_with(b"{") { has_timestamp() } else { starts_with_nanos }
+        || if first.starts_with(b"{") {
+            has_timestamp()
+        } else {
+            starts_with_nanos || (first.contains(&b'\t') && Decoder::guess(first).is_some())
+        }
 }
 
 fn choose(head: &[u8], outside: &Description) -> Container {

@@ -45,6 +45,7 @@ impl Exporter {
             Err(message) => return Ok(Err(message)),
         };
         let names: Vec<&str> = plan.inputs.iter().map(|input| input.name.as_str()).collect();
+        partner.destinations.clone().try_for_each(|index| self.start_over_if_empty(index))?;
         let mut outcomes = Vec::new();
         for path in &request.logs {
             let matches = |input: &&Input| {
@@ -81,6 +82,21 @@ impl Exporter {
         }
         self.commit()?;
         Ok(Ok(outcomes))
+    }
+
+    /// A stream that has never had a record, as when its partner's `hosts` were wrong, lacks all of every log.
+    fn start_over_if_empty(&mut self, index: usize) -> Result<()> {
+        self.commit()?;
+        let stream = self.outlets[index].stream.clone();
+        if stream.total_records > 0 || stream.body.length > 0 || !self.is_current(&self.outlets[index]) {
+            return Ok(());
+        }
+        self.state.ledger.read(|db| db.holes(stream.id))?.iter().for_each(|hole| self.holes.remove(hole));
+        for (log, end) in self.tailer.logs.all().map(|log| (log.id, log.cursor.offset())).collect::<Vec<_>>() {
+            self.holes.put(Hole { stream: stream.id, log, start: Position::default(), end: Some(end), is_owed: false });
+            self.tailer.logs.change(log, |log| log.ahead.retain(|(known, _)| *known != stream.id));
+        }
+        Ok(())
     }
 
     fn open_old_log(&mut self, path: &Path, input: &Input, force: bool) -> Result<Option<(i64, Content)>> {

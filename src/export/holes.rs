@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::Exporter;
 use crate::batch::Audience;
@@ -10,6 +11,10 @@ use crate::error::Result;
 use crate::ledger::{Db, Hole, StreamId};
 use crate::system;
 use crate::tail::{Content, Outcome};
+
+/// A copy that cannot be read is tried again this often, and for this long.
+const RETRY: Duration = Duration::from_secs(10);
+const PATIENCE: Duration = Duration::from_secs(600);
 
 type Key = (StreamId, i64, u64);
 
@@ -24,6 +29,8 @@ pub(super) struct Holes {
     changes: BTreeMap<Key, (Hole, bool)>,
     /// The log that a hole is being filled from, and the input that reads it.
     open: Option<(i64, Content, usize)>,
+    /// The logs whose copies could not be read: when that began, and the last try.
+    doubts: BTreeMap<i64, (Instant, Instant)>,
 }
 
 impl Holes {
@@ -69,12 +76,9 @@ impl Exporter {
         let is_readable = |hole: &&Hole| {
             self.tailer.logs.get(hole.log).is_none_or(|log| log.is_gone || !self.tailer.copies(log.id).is_empty())
         };
-        let next = self
-            .holes
-            .owed
-            .values()
-            .filter_map(|hole| Some((hole, index_of(hole)?)))
-            .find(|(hole, _)| is_readable(hole));
+        let next = self.holes.owed.values().filter_map(|hole| Some((hole, index_of(hole)?))).find(|(hole, _)| {
+            self.holes.doubts.get(&hole.log).is_none_or(|(_, last)| last.elapsed() >= RETRY) && is_readable(hole)
+        });
         let Some((hole, index)) = next.filter(|_| self.blocked.is_none()).map(|(hole, index)| (hole.clone(), index))
         else {
             self.holes.open = None;
@@ -100,6 +104,7 @@ impl Exporter {
                     self.holes.remove(&hole);
                     self.holes.put(Hole { start, ..hole.clone() });
                     self.holes.open = Some((hole.log, content, input));
+                    self.holes.doubts.remove(&hole.log);
                     return Ok(true);
                 }
                 Ok((_, content, _)) => is_in_doubt |= content.is_cut_short(),
@@ -109,8 +114,13 @@ impl Exporter {
         // A copy that was renamed a moment ago is not gone: look again before giving up.
         let copies = self.tailer.copies(hole.log);
         self.scan();
-        if is_in_doubt || self.tailer.copies(hole.log) != copies {
-            return Ok(false);
+        if self.tailer.copies(hole.log) != copies {
+            return Ok(true);
+        }
+        let since = self.holes.doubts.remove(&hole.log).map_or_else(Instant::now, |(since, _)| since);
+        if is_in_doubt && since.elapsed() < PATIENCE {
+            self.holes.doubts.insert(hole.log, (since, Instant::now()));
+            return Ok(true);
         }
         let (now, outlet) = (system::now(), &mut self.outlets[index]);
         tracing::error!(

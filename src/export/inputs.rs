@@ -31,6 +31,7 @@ pub(super) struct InputRun {
     reported: Vec<String>,
     warned_of_rejections: Option<std::time::Instant>,
     has_warned_of_sizes: bool,
+    has_warned_of_routing: bool,
 }
 
 impl Exporter {
@@ -181,7 +182,7 @@ impl Exporter {
         }
         self.append_batch()?;
         self.quarantine(&origin)?;
-        self.warn_of_sizes(origin.input);
+        self.warn_of_batch(origin.input);
         let run = &mut self.inputs[origin.input];
         run.state.counts.add(self.batch.counts);
         run.has_changed = true;
@@ -242,10 +243,7 @@ impl Exporter {
             entries.extend(format!("{entry}\n").into_bytes());
         }
         let run = &mut self.inputs[origin.input];
-        run.state.quarantine_length =
-            run.state.quarantine_length.min(path.metadata().map_or(0, |metadata| metadata.len()));
-        self.pending.appends.write(&path, run.state.quarantine_length, &entries)?;
-        run.state.quarantine_length += entries.len() as u64;
+        run.state.quarantine_length = self.pending.appends.append_movable(&path, &entries)?;
         if run.warned_of_rejections.is_none_or(|last| last.elapsed().as_secs() >= 60) {
             run.warned_of_rejections = Some(std::time::Instant::now());
             let line = origin.start.lines + first.index + 1;
@@ -263,9 +261,15 @@ impl Exporter {
         Ok(())
     }
 
-    fn warn_of_sizes(&mut self, input: usize) {
+    fn warn_of_batch(&mut self, input: usize) {
         let (batch, name) = (&self.batch, &self.plan.inputs[input].name);
         let requests = batch.counts.records + batch.counts.unrouted;
+        if batch.counts.unrouted > 0 && !std::mem::replace(&mut self.inputs[input].has_warned_of_routing, true) {
+            tracing::warn!(
+                "input {name:?}: {} of its last {requests} requests are for no partner, and go nowhere; `cdnilog check` shows their hosts",
+                batch.counts.unrouted
+            );
+        }
         let lack = if batch.sizeless == requests {
             "no size, so nothing is billed"
         } else {

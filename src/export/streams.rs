@@ -73,7 +73,7 @@ impl Exporter {
     /// Stops sending a stream anything, and notes where in each log that was.
     fn leave(&mut self, index: usize, is_detached: bool) {
         let stream = self.outlets[index].stream.id;
-        for log in self.tailer.logs.all().filter(|log| !log.is_gone) {
+        for log in self.tailer.logs.all() {
             let start = log.ahead.iter().find(|(id, _)| *id == stream).map_or(&log.cursor, |(_, ahead)| ahead).clone();
             self.holes.put(Hole { stream, log: log.id, start, end: None, is_owed: is_detached });
         }

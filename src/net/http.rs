@@ -34,6 +34,7 @@ fn failed(url: &str, error: reqwest::Error) -> Error {
         () if cause.contains("not valid for name") => "; use a name that the server's certificate has",
         () if cause.contains("CertificateRequired") => "; set `connect.tls.cert` and `key`",
         () if cause.contains("UnknownCA") => "; the server does not trust the CA of `connect.tls.cert`",
+        () if cause.contains("UnsupportedCertificate") => "; `connect.tls.cert` must be a client's certificate",
         () => "",
     };
     Error {

@@ -20,6 +20,8 @@ use crate::time::SECOND;
 use crate::transform::{Rule, Rules};
 use crate::uri;
 
+/// The name of every feed's destination. No transport may take it, and with it a feed's stream.
+const FEED: &str = "feed";
 const USUAL_RETENTION: Period = Period::seconds(7 * 86_400);
 
 pub struct Destination {
@@ -142,8 +144,25 @@ impl Compiler<'_> {
             record_type.columns.push(node.check(crate::codec::Column::any("c-ip"))?);
         }
         let name = node.get("name").optional(Node::text)?.unwrap_or_else(|| format!("{kind}/{}", record_type.name));
-        if name.is_empty() || name.len() > 200 || name.contains(char::is_control) {
-            return Err(node.get("name").error("the name is not plain; use up to 200 letters, digits and signs"));
+        if name.is_empty() || name == FEED || name.len() > 200 || name.contains(char::is_control) {
+            return Err(node
+                .get("name")
+                .error("the name is `feed`, or is not plain; use up to 200 letters, digits and signs"));
+        }
+        let written: Vec<Slot> = record_type.columns.iter().filter_map(|column| column.field.slot()).collect();
+        for (side, named) in rules
+            .rules
+            .iter()
+            .flat_map(|rule| &rule.fields)
+            .filter(|slot| !written.contains(slot))
+            .filter_map(Slot::as_header)
+        {
+            let mut untouched = written.iter().filter(|slot| !rules.names(slot)).filter_map(Slot::as_header);
+            if let Some((_, near)) =
+                untouched.find(|&(other, header)| other == side && strsim::damerau_levenshtein(named, header) <= 2)
+            {
+                self.plan.warnings.push(format!("partner {:?}: a transform names the header `{named}`, and `{near}` is sent as it is; did you mean that?", partner.name));
+            }
         }
         let is_allowed = |field: &Field| draft.trust == Trust::Local || is_allowed(field, &partner.allow);
         let withheld: Vec<&str> = record_type
@@ -186,7 +205,7 @@ impl Compiler<'_> {
         };
         let mut destination = self.compile_destination("feed", &spec, delivery, draft, context)?;
         // A partner has one feed, at one URL, whatever its record type becomes.
-        destination.name = feed.name.clone().unwrap_or_else(|| "feed".to_owned());
+        destination.name = FEED.to_owned();
         destination.packaging.is_compressed =
             feed.compression == Compression::Gzip || spec.container == Some(Container::Tar);
         Ok(destination)

@@ -312,7 +312,9 @@ impl Audit {
             if stream.complete && stream.retired.is_none() && stream.complete_through < Some(Instant(until)) {
                 all.push(format!(
                     "{label}: complete only through {}",
-                    stream.complete_through.map_or("no time yet".to_owned(), |time| time.to_string())
+                    stream
+                        .complete_through
+                        .map_or("its start, since no watermark has come".to_owned(), |time| time.to_string())
                 ));
             }
         }

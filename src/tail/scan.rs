@@ -69,6 +69,9 @@ pub fn matching_files(patterns: &[String]) -> (Vec<(PathBuf, Metadata)>, Vec<Str
         };
         match metadata {
             Ok(metadata) if metadata.is_file() => files.push((path, metadata)),
+            Ok(metadata) if metadata.is_dir() && patterns.iter().any(|pattern| Path::new(pattern) == path) => {
+                problems.push(format!("{0} is a folder; name the files in it, as in {0}/*", path.display()));
+            }
             Ok(metadata) if !metadata.is_dir() => {
                 problems.push(format!("{} is not a regular file; have the server log to one", path.display()))
             }
@@ -100,10 +103,9 @@ impl Tailer {
             (self.scanning.has_files[index], self.scanning.problems[index]) = (!found.is_empty(), problems);
             found.into_iter().for_each(|(path, metadata)| self.meet(path, &metadata, index, true));
         }
-        if is_first {
-            self.find_renamed();
-        }
+        self.find_renamed(is_first);
         self.observe_open_files();
+        self.check_growth();
         self.scanning.took = started.elapsed();
         self.identify_changed(piece);
         self.note_lengths();
@@ -148,31 +150,37 @@ impl Tailer {
         }
     }
 
-    /// Looks beside its old name for a log that was renamed out of the patterns while nothing watched it.
-    fn find_renamed(&mut self) {
-        let unfinished = self.logs.all().filter(|log| {
-            !log.is_gone
-                && !self.files.contains_key(&log.inode)
-                && (!log.is_finished || log.cursor.offset() < log.length)
-        });
-        let wanted: Vec<Log> = unfinished.cloned().collect();
-        for log in wanted {
-            let Some(input) = self.input_of(&log) else { continue };
-            let siblings = Path::new(&log.path)
-                .parent()
-                .and_then(|folder| fs::read_dir(folder).ok())
-                .into_iter()
-                .flatten()
-                .flatten();
-            let renamed = siblings
-                .filter_map(|entry| Some((entry.path(), entry.metadata().ok()?)))
-                .find(|(_, metadata)| stamp_of(metadata).inode == log.inode);
+    /// Looks beside its old name for a log that was renamed out of the patterns while it was not open.
+    fn find_renamed(&mut self, is_first: bool) {
+        let is_lost = |log: &&Log| {
+            self.files
+                .get(&log.inode)
+                .map_or(is_first, |file| !file.is_matched && !file.is_compressed && file.content.is_none())
+        };
+        let lost: Vec<Log> = self.logs.all().filter(|log| !log.is_gone).filter(is_lost).cloned().collect();
+        let folders: HashSet<&Path> = lost.iter().filter_map(|log| Path::new(&log.path).parent()).collect();
+        let siblings = folders.into_iter().filter_map(|folder| fs::read_dir(folder).ok()).flatten().flatten();
+        let siblings =
+            siblings.filter_map(|entry| Some((entry.path(), entry.metadata().ok().filter(Metadata::is_file)?)));
+        let mut siblings: HashMap<Inode, (PathBuf, Metadata)> =
+            siblings.map(|found| (stamp_of(&found.1).inode, found)).collect();
+        for log in &lost {
+            let Some((input, (path, metadata))) = self.input_of(log).zip(siblings.remove(&log.inode)) else { continue };
             // The inode may since have gone to some other file, which is none of our business.
-            let holds_log =
-                |path: &Path| super::Content::open(path).is_ok_and(|mut content| super::holds(&log, &mut content));
-            if let Some((path, metadata)) = renamed.filter(|(path, metadata)| metadata.is_file() && holds_log(path)) {
+            if super::Content::open(&path).is_ok_and(|mut content| super::holds(log, &mut content)) {
                 self.meet(path, &metadata, input, false);
                 self.files.get_mut(&log.inode).into_iter().for_each(|file| _ = file.content());
+            }
+        }
+    }
+
+    /// A file that has grown may have been emptied and filled again. Its size says nothing of its log until that is ruled out.
+    fn check_growth(&mut self) {
+        for file in self.files.values_mut().filter(|file| !file.is_compressed && file.shown_at.is_some()) {
+            if let Some(log) = file.log.and_then(|id| self.logs.get(id)).filter(|log| file.stamp.size > log.length)
+                && !file.content().is_ok_and(|content| super::holds(log, content))
+            {
+                file.shown_at = None;
             }
         }
     }
@@ -210,19 +218,32 @@ impl Tailer {
 
     /// Records how long each log is, and which have been succeeded by another.
     fn note_lengths(&mut self) {
-        let mut newest: HashMap<usize, Nanos> = HashMap::new();
-        for file in self.files.values().filter(|file| file.is_matched && !file.is_compressed) {
-            newest
-                .entry(file.input)
-                .and_modify(|time| *time = file.stamp.modified.max(*time))
-                .or_insert(file.stamp.modified);
+        // One input may have a log for each site, so a log is succeeded only by one of its own series.
+        let series =
+            |file: &File| file.path.to_string_lossy().replace(|character: char| character.is_ascii_digit(), "");
+        let times = |file: &File| self.logs.get(file.log?)?.times;
+        let names: HashSet<String> = self
+            .files
+            .values()
+            .filter(|file| file.is_matched)
+            .map(|file| file.path.to_string_lossy().into_owned())
+            .collect();
+        let mut latest_start: HashMap<String, Nanos> = HashMap::new();
+        for (file, (first, _)) in self.files.values().filter_map(|file| Some((file, times(file)?))) {
+            latest_start.entry(series(file)).and_modify(|start| *start = first.max(*start)).or_insert(first);
         }
         for file in self.files.values().filter(|file| !file.is_compressed && file.shown_at.is_some()) {
             let Some(log) = file.log.and_then(|id| self.logs.get(id)) else { continue };
             let has_moved = file.stamp.inode == log.inode && file.path.to_string_lossy() != log.first_path;
             let is_only_a_copy = file.stamp.inode != log.inode
                 && self.files.get(&log.inode).is_none_or(|original| original.log != file.log);
-            let is_succeeded = newest.get(&file.input).is_some_and(|&newest| newest > file.stamp.modified);
+            let path = file.path.to_string_lossy();
+            let is_rotation = path.match_indices(['.', '-', '_']).any(|(at, _)| names.contains(&path[..at]));
+            let is_succeeded = is_rotation
+                || log
+                    .times
+                    .zip(latest_start.get(&series(file)))
+                    .is_some_and(|((first, last), &start)| start >= last && start > first);
             let is_finished = has_moved || is_only_a_copy || is_succeeded;
             let is_original = file.stamp.inode == log.inode || is_only_a_copy;
             // Growth is believed only of a file that has been read from since it was last looked at.
@@ -253,19 +274,29 @@ impl Tailer {
             .flat_map(|files| files.iter().skip(KEPT_OPEN))
             .map(|file| file.2)
             .collect();
+        let sizes: HashMap<PathBuf, u64> = self
+            .files
+            .values()
+            .filter(|file| file.is_matched)
+            .map(|file| (file.path.clone(), file.stamp.size))
+            .collect();
         let (logs, mut drained) = (&self.logs, Vec::new());
         self.files.retain(|inode, file| {
             let log = file.log.and_then(|id| logs.get(id));
             let has_last_line =
                 log.is_some_and(|log| !file.is_compressed && !file.is_behind && file.stamp.size > log.cursor.offset());
             file.is_pending |= has_last_line && file.is_final(log);
-            let grace = if file.is_deleted { DELETED_GRACE } else { Duration::from_nanos(ROTATED_GRACE) };
-            if !file.is_pending
-                && (surplus.contains(inode) || (!file.is_matched && file.changed.elapsed() >= grace))
-                && file.content.take().is_some()
-                && !file.is_matched
-            {
-                drained.extend(file.log);
+            // A new file under the old name that is still empty shows a server that has not moved on yet.
+            let has_moved_on = sizes.get(&file.path).map(|&size| size > 0);
+            let grace = if file.is_deleted && has_moved_on != Some(false) {
+                DELETED_GRACE
+            } else {
+                Duration::from_nanos(ROTATED_GRACE)
+            };
+            let is_left = !file.is_matched && file.changed.elapsed() >= grace;
+            if !file.is_pending && (is_left || surplus.contains(inode)) {
+                drained.extend(file.log.filter(|_| is_left && (!file.is_deleted || has_moved_on == Some(true))));
+                file.content = None;
             }
             // A file that cannot be read on is tried again at each scan, matched or not.
             file.is_pending |= !file.is_matched && file.trouble.take().is_some();

@@ -59,7 +59,7 @@ fn walk(tree: &mut impl Tree) -> Result<Vec<Listed>> {
         for entry in tree
             .list(&folder)?
             .into_iter()
-            .filter(|entry| !entry.name.contains('/') && !(entry.is_folder && entry.name.starts_with('.')))
+            .filter(|entry| !(entry.name.contains('/') || entry.is_folder && entry.name.starts_with('.')))
         {
             count += 1;
             if count > MAX_FILES || (entry.is_folder && depth == MAX_DEPTH) {

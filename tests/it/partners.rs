@@ -195,3 +195,20 @@ fn a_corrected_endpoint_gets_its_backlog_and_a_bad_config_changes_nothing() {
     wait_until(|| site.ids("out") == all(0..20));
     daemon.stop();
 }
+
+#[test]
+fn a_detached_partner_catches_up_on_a_log_that_went_away_and_came_back() {
+    let site = Site::new(&EDGE.replace("    logging", "    quota: 5K\n    logging"));
+    site.write("logs/a", lines(0..1));
+    site.once();
+    site.rename("logs/a", "away");
+    site.rename("out", "delivered");
+    site.write("out", "a file, where the folder should be");
+    site.write("logs/b", lines(1..200));
+    site.exits(1, "run -c edge.yaml --once");
+    site.write("logs/a", site.read("away") + &lines(200..300));
+    site.exits(1, "run -c edge.yaml --once");
+    site.remove("out");
+    site.once();
+    assert_eq!(site.ids("out"), all(1..300));
+}

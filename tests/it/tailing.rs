@@ -145,7 +145,11 @@ fn a_deleted_log_is_drained_and_closed_while_its_destination_is_down() {
     daemon.stop();
     site.remove("out");
     site.once();
-    assert_eq!((site.ids("out"), site.input()["gaps"].as_u64()), (all(0..9), Some(0)));
+    assert_eq!(
+        (site.ids("out"), site.input()["gaps"].as_u64()),
+        (all(0..9), Some(1)),
+        "its server may have gone on writing to it"
+    );
 }
 
 #[test]
@@ -242,4 +246,77 @@ fn random_writes_rotations_truncations_and_restarts_deliver_each_line_once() {
             site.input()
         );
     }
+}
+
+#[test]
+fn a_quiet_sites_log_is_followed_out_of_the_pattern_running_or_not() {
+    let site = Site::new(&EDGE.replace("logs/*", "logs/*.log"));
+    (0..40).for_each(|id| site.write(&format!("logs/site{id}.log"), lines(id..id + 1)));
+    site.once();
+    site.append("logs/site0.log", lines(40..50));
+    site.rename("logs/site0.log", "logs/site0.log.1");
+    let daemon = site.start("edge.yaml");
+    wait_until(|| site.input()["records"] == 50);
+    // More logs than stay open, so the oldest is closed by now.
+    site.rename("logs/site1.log", "logs/site1.log.1");
+    site.append("logs/site1.log.1", lines(50..60));
+    wait_until(|| site.input()["records"] == 60);
+    daemon.stop();
+    site.once();
+    assert_eq!((site.ids("out"), site.input()["gaps"].as_u64()), (all(0..60), Some(0)));
+}
+
+#[test]
+fn a_running_daemon_sees_no_loss_in_a_refilled_file_and_finishes_a_slow_gzip() {
+    use rustix::process::{Pid, Signal, kill_process};
+    let site = Site::new(EDGE);
+    let packed = gzip(lines(0..5000).as_bytes());
+    site.write("logs/old.gz", &packed[..packed.len() / 2]);
+    site.write(LOG, lines(5000..5100));
+    let daemon = site.start("edge.yaml");
+    wait_until(|| site.input()["records"].as_u64() > Some(1000));
+    kill_process(Pid::from_child(&daemon.child), Signal::STOP).unwrap();
+    site.write("logs/access.log.1", site.read(LOG));
+    site.write(LOG, lines(5100..5400));
+    site.append("logs/old.gz", &packed[packed.len() / 2..]);
+    kill_process(Pid::from_child(&daemon.child), Signal::CONT).unwrap();
+    wait_until(|| site.input()["records"] == 5400);
+    daemon.stop();
+    site.once();
+    assert_eq!((site.ids("out"), site.input()["gaps"].as_u64()), (all(0..5400), Some(0)));
+}
+
+#[test]
+fn the_quarantine_can_be_moved_away_at_any_moment() {
+    let (site, mut next) = (Site::new(EDGE), 0);
+    let daemon = site.start("edge.yaml");
+    wait_until(|| {
+        site.append(LOG, lines(next..next + 1) + "nonsense\n");
+        _ = fs::remove_file(site.path("state/quarantine/edge.jsonl"));
+        next += 1;
+        next == 50
+    });
+    wait_until(|| site.input()["rejected"] == 50);
+    daemon.stop();
+}
+
+#[test]
+fn the_last_line_of_a_log_that_was_rotated_long_ago_needs_no_line_feed() {
+    let site = Site::new(EDGE);
+    site.write("logs/access.log.1", lines(0..5).trim_end());
+    let yesterday = std::time::SystemTime::now() - std::time::Duration::from_secs(86_400);
+    fs::File::open(site.path("logs/access.log.1")).unwrap().set_modified(yesterday).unwrap();
+    site.write(LOG, lines(5..8));
+    site.once();
+    assert_eq!(site.ids("out"), all(0..8));
+}
+
+#[test]
+fn wrong_hosts_are_warned_of_and_backfill_makes_up_for_them() {
+    let site = Site::new(&EDGE.replace("['*']", "[other.example]"));
+    site.write(LOG, lines(0..5));
+    assert!(site.once().contains("for no partner"));
+    site.write("edge.yaml", EDGE);
+    (0..2).for_each(|_| drop(site.exits(0, "backfill -c edge.yaml --partner one logs/access.log")));
+    assert_eq!(site.ids("out"), all(0..5));
 }

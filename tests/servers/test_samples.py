@@ -170,7 +170,9 @@ def test_a_relay_turns_figure_6_into_the_first_record_of_figure_7(site, samples)
     rewrite = {"from": "cdni-dcdn-2.dcdn-3.example.com", "to": "cdni-ucdn.dcdn-2.example.com"}
     feed = {"compression": "none", "fields": ["cs(User-Agent)", "cs(Referer)", "s-cached"]}
     source = {"name": "dcdn3", "type": "folder", "endpoint": {"path": "logs"}, "relay": True}
-    site.configure("relay", sources=[source], partners=[{"name": "ucdn", "hosts": "*", "u-uri": [rewrite], "feed": feed}])
+    site.configure(
+        "relay", sources=[source], partners=[{"name": "ucdn", "hosts": "*", "u-uri": [rewrite], "feed": feed}]
+    )
     site.once("relay")
     ours = (site / "relay-state/spool/1/1.file").read_bytes()
     assert re.search(rb"\n2013.*", ours)[0] == re.search(rb"\n2013.*", seven)[0]

@@ -379,11 +379,10 @@ def test_a_record_over_the_brokers_limit_is_quarantined_and_the_rest_flow(site, 
     site.log(5)
     site.log(1, agent=random.Random(1).randbytes(30_000).hex())
     site.log(5)
+    assert site.start("edge", "delivery-committed:1").wait(90) == -9
     site.once("edge")
-    assert (
-        way.ids() == [n for n in range(11) if n != 5]
-        and site.status("edge")["destinations"][0]["oversized-records"] == 1
-    )
+    assert set(way.ids()) == set(range(11)) - {5}
+    assert site.status("edge")["destinations"][0]["oversized-records"] == 1
     site.log(1)
     site.once("edge")
     site.once("collector")

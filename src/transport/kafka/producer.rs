@@ -49,6 +49,8 @@ struct Connection {
     partition: i32,
     /// With `exactly-once`: the group whose offset is the last segment committed, and that offset.
     progress: Option<(BaseConsumer, u64)>,
+    /// The places of the records that were left out of that segment, from the offset's metadata.
+    left_out: Vec<usize>,
     /// Since when it has been sending messages singly.
     singly: Option<Instant>,
 }
@@ -135,7 +137,7 @@ impl Producer {
         let producer: BaseProducer<Reports> = config.create_with_context(Reports::default()).map_err(unusable)?;
         // No message has a key: a compacted topic would keep only the last of each.
         let partition = (crc32fast::hash(self.stream.as_bytes()) as usize % self.partition_count(&producer)?) as i32;
-        let mut progress = None;
+        let (mut progress, mut left_out) = (None, Vec::new());
         if self.is_transactional {
             let explain = |error| producer.context().trouble.explain("begin transactions", &error);
             // This settles what a crash left open, so the offset that is read next is final.
@@ -147,21 +149,32 @@ impl Producer {
                 .set("enable.auto.commit", "false")
                 .create()
                 .map_err(unusable)?;
-            let offsets = group.committed_offsets(self.progress(0).map_err(explain)?, self.timeout).map_err(explain)?;
+            let offsets =
+                group.committed_offsets(self.progress(0, &[]).map_err(explain)?, self.timeout).map_err(explain)?;
             let last = offsets
                 .elements()
                 .first()
                 .map_or(Ok(0), |element| element.error().map(|()| element.offset().to_raw().unwrap_or(0).max(0) as u64))
                 .map_err(explain)?;
+            left_out = offsets
+                .elements()
+                .first()
+                .filter(|_| last > 0)
+                .and_then(|element| serde_json::from_str(element.metadata()).ok())
+                .unwrap_or_default();
             progress = Some((group, last));
         }
-        Ok(Connection { producer, partition, progress, singly: singly.then(Instant::now) })
+        Ok(Connection { producer, partition, progress, left_out, singly: singly.then(Instant::now) })
     }
 
     /// A segment's number, as an offset of the topic's first partition in the stream's own group.
-    fn progress(&self, segment: u64) -> KafkaResult<TopicPartitionList> {
+    fn progress(&self, segment: u64, left_out: &[usize]) -> KafkaResult<TopicPartitionList> {
         let mut offsets = TopicPartitionList::new();
-        offsets.add_partition_offset(&self.topic, 0, Offset::Offset(segment as i64)).map(|()| offsets)
+        let mut element = offsets.add_partition(&self.topic, 0);
+        // A broker takes 4096 bytes of metadata.
+        element.set_metadata(serde_json::json!(left_out[..left_out.len().min(500)]).to_string());
+        element.set_offset(Offset::Offset(segment as i64))?;
+        Ok(offsets)
     }
 
     /// Sends the records that are still unsent, and waits to hear of each. Returns the errors, by place.
@@ -240,10 +253,15 @@ impl Producer {
         errors
     }
 
-    fn commit_transaction(&self, connection: &mut Connection, segment: u64) -> KafkaResult<()> {
+    fn commit_transaction(&self, connection: &mut Connection, segment: u64, fates: &[Fate]) -> KafkaResult<()> {
+        connection.left_out = (0..fates.len()).filter(|&place| fates[place] == Fate::TooLarge).collect();
         let Some((group, last)) = &mut connection.progress else { return Ok(()) };
         let metadata = group.group_metadata().ok_or(KafkaError::Global(Code::UnknownGroup))?;
-        connection.producer.send_offsets_to_transaction(&self.progress(segment)?, &metadata, self.timeout)?;
+        connection.producer.send_offsets_to_transaction(
+            &self.progress(segment, &connection.left_out)?,
+            &metadata,
+            self.timeout,
+        )?;
         connection.producer.commit_transaction(self.timeout).map(|()| *last = segment)
     }
 }
@@ -307,16 +325,17 @@ impl Sink for Producer {
                 } else if let Some((_, error)) = errors.first() {
                     return Err(explain(&connection, error));
                 }
-                self.commit_transaction(&mut connection, link.sequence)
+                self.commit_transaction(&mut connection, link.sequence, &fates)
                     .map_err(|error| explain(&connection, &error))?;
             }
-            self.connection = Some(connection);
-            return Ok(records
+            let left_out = connection
+                .left_out
                 .iter()
-                .zip(fates)
-                .filter(|&(_, fate)| fate == Fate::TooLarge)
-                .map(|(record, _)| record.to_vec())
-                .collect());
+                .filter_map(|&place| records.get(place))
+                .map(|record| record.to_vec())
+                .collect();
+            self.connection = Some(connection);
+            return Ok(left_out);
         }
     }
 }
