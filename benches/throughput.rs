@@ -97,7 +97,7 @@ fn check_count(folder: &Path, arguments: &str, pointer: &str) {
 
 /// Pipes a `json_v1` container of over 5 GB from `convert` to `verify`.
 fn large_container(folder: &Path) {
-    const RECORDS: u64 = 16_000_000;
+    const RECORDS: u64 = 18_000_000;
     let mut writer =
         command(folder, "convert --to json_v1").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     let mut reader = command(folder, "verify --json -").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();

@@ -12,6 +12,7 @@ use crate::system;
 use crate::time::{Nanos, SECOND};
 
 /// How many of an input's files stay open when they have nothing new: the most recently written.
+/// As many again stay open of those that have left its patterns.
 const KEPT_OPEN: usize = 32;
 /// How long a log may be between two names, and a compressed file between two writes.
 const SETTLING: Duration = Duration::from_secs(2);
@@ -96,12 +97,24 @@ impl Tailer {
         let started = Instant::now();
         let is_first = self.scanning.last.is_none();
         (self.scanning.began, self.scanning.is_hurried) = (system::now(), false);
-        self.files.values_mut().for_each(|file| file.is_matched = false);
+        let were_matched: Vec<Inode> = self
+            .files
+            .iter_mut()
+            .filter_map(|(&inode, file)| std::mem::take(&mut file.is_matched).then_some(inode))
+            .collect();
         let plan = std::sync::Arc::clone(&self.plan);
         for (index, input) in plan.inputs.iter().enumerate() {
             let (found, problems) = matching_files(&input.patterns);
             (self.scanning.has_files[index], self.scanning.problems[index]) = (!found.is_empty(), problems);
             found.into_iter().for_each(|(path, metadata)| self.meet(path, &metadata, index, true));
+        }
+        // A file's time of grace begins when it loses its name, however long it was quiet before.
+        for inode in were_matched {
+            self.files
+                .get_mut(&inode)
+                .into_iter()
+                .filter(|file| !file.is_matched)
+                .for_each(|file| file.changed = Instant::now());
         }
         self.find_renamed(is_first);
         self.observe_open_files();
@@ -262,11 +275,11 @@ impl Tailer {
 
     /// Closes the files that need no watching, and forgets those that no pattern matches any more.
     fn let_go(&mut self) {
-        let mut open: Vec<(usize, std::cmp::Reverse<Nanos>, Inode)> = self
+        let mut open: Vec<((usize, bool), std::cmp::Reverse<Nanos>, Inode)> = self
             .files
             .values()
             .filter(|file| file.content.is_some())
-            .map(|file| (file.input, std::cmp::Reverse(file.stamp.modified), file.stamp.inode))
+            .map(|file| ((file.input, file.is_matched), std::cmp::Reverse(file.stamp.modified), file.stamp.inode))
             .collect();
         open.sort_unstable();
         let surplus: HashSet<Inode> = open

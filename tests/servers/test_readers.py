@@ -124,7 +124,7 @@ def test_the_client_element_opens_with_the_days_key(site):
 
 
 def test_a_json_container_streams_in_flat_memory():
-    """The benchmark does the same with 5 GB."""
+    """The benchmark does the same with over 5 GB."""
     limit, line = "ulimit -d 102400", LINE.decode().strip().replace("/a", "/" + "a" * 4000)
     script = (
         f"yes '{line}' | head -n 50000 | ({limit}; {BINARY} convert --to json_v1) | ({limit}; {BINARY} verify --json -)"
