@@ -150,12 +150,13 @@ impl Template {
         draft: &mut Draft,
     ) -> Result<(), Mismatch<'t>> {
         self.split(line, spans)?;
-        // Further columns are passed over, but not a second request that has lost the line feed before it.
-        let end = spans.last().map_or(0, |span| span.end);
-        if let Some(at) = (end..line.len()).find(|&at| line[at] == b'[' && time::clf_prefix(&line[at + 1..]).is_some())
-            && memchr::memmem::find(&line[at..], b"] \"").is_some()
+        // Further columns and a user name with spaces are passed over, but not a request that has lost its line feed.
+        let skipped =
+            self.steps.iter().zip(spans.iter()).filter(|(step, _)| !step.quoted && step.variable.vars.is_empty());
+        let rest = spans.last().map_or(0, |span| span.end)..line.len();
+        if let Some(at) = skipped.map(|(_, span)| span.clone()).chain([rest]).find_map(|span| other_request(line, span))
         {
-            return Err(Mismatch::value(at, "a line of its own", "this second request"));
+            return Err(Mismatch::value(at, "a line of its own", "this request"));
         }
         for (step, span) in self.steps.iter().zip(spans.iter()) {
             let variable = &step.variable;
@@ -342,6 +343,12 @@ impl Step {
             at += 1;
         }
     }
+}
+
+/// Where `[time] "`, the middle of a Common Log Format line, stands within `span`.
+fn other_request(line: &[u8], span: Range<usize>) -> Option<usize> {
+    let is_middle = |text: &[u8]| time::clf_prefix(text).is_some_and(|(_, length)| text[length..].starts_with(b"] \""));
+    span.clone().find(|&at| line[at] == b'[' && is_middle(&line[at + 1..span.end]))
 }
 
 fn time_length(form: &TimeForm, text: &[u8]) -> Option<usize> {
