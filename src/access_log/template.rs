@@ -150,14 +150,6 @@ impl Template {
         draft: &mut Draft,
     ) -> Result<(), Mismatch<'t>> {
         self.split(line, spans)?;
-        // Further columns and a user name with spaces are passed over, but not a request that has lost its line feed.
-        let skipped =
-            self.steps.iter().zip(spans.iter()).filter(|(step, _)| !step.quoted && step.variable.vars.is_empty());
-        let rest = spans.last().map_or(0, |span| span.end)..line.len();
-        if let Some(at) = skipped.map(|(_, span)| span.clone()).chain([rest]).find_map(|span| other_request(line, span))
-        {
-            return Err(Mismatch::value(at, "a line of its own", "this request"));
-        }
         for (step, span) in self.steps.iter().zip(spans.iter()) {
             let variable = &step.variable;
             let text = &line[span.clone()];
@@ -174,6 +166,14 @@ impl Template {
                     .set(var, text, variable.escape)
                     .map_err(|what| Mismatch::value(span.start, what, &variable.name))?;
             }
+        }
+        // Further columns and a user name with spaces are passed over, but not a request that has lost its line feed.
+        let skipped =
+            self.steps.iter().zip(spans.iter()).filter(|(step, _)| !step.quoted && step.variable.vars.is_empty());
+        let rest = spans.last().map_or(0, |span| span.end)..line.len();
+        if let Some(at) = skipped.map(|(_, span)| span.clone()).chain([rest]).find_map(|span| other_request(line, span))
+        {
+            return Err(Mismatch::value(at, "a line of its own", "this request"));
         }
         Ok(())
     }
