@@ -99,7 +99,7 @@ fn a_link_to_another_origin_is_followed_only_if_it_is_listed() {
 
 /// An edge that has pushed three files, which are returned in order, and a collector of its folder.
 fn three_files(source: &str) -> (Site, Vec<PathBuf>) {
-    let site = Site::new(EDGE);
+    let site = Site::new(&EDGE.replace("interval: 1", "interval: 9999d"));
     for first in [0, 10, 20] {
         site.append("logs/access.log", lines(first..first + 10));
         site.once();

@@ -253,7 +253,7 @@ def test_resets_refusals_and_a_lost_reply_leave_one_object(site, way):
         return faults.pop(0) if data.startswith(b"PUT") and faults else None
 
     with Meddler(way.server.port, meddle) as meddler:
-        way.configure({"include-metadata-sidecar": False}, host=f"http://{meddler.address}")
+        way.configure({"include-metadata-sidecar": False, "interval": "9999d"}, host=f"http://{meddler.address}")
         site.log(10)
         site.once("edge", status=1)
         assert "403" in site.said and site.status("edge")["destinations"][0]["backlog-files"] == 1 and not way.files()
