@@ -209,10 +209,11 @@ impl Exporter {
                 outlet.stream.watermark = outlet.stream.watermark.max(watermark);
             }
             let is_full = outlet.stream.absence.is_some();
+            // A segment grows while the last is still on its way, so that a slow broker gets fewer and larger ones.
+            let is_awaited =
+                outlet.is_streaming() && self.state.ledger.read(|db| db.backlog(outlet.stream.id))?.files == 0;
             // A detached stream adds no empty files to a backlog that is already too large.
-            if (outlet.is_due(now) && !is_full)
-                || (outlet.has_news() && (closes_all || is_full || outlet.is_streaming()))
-            {
+            if (outlet.is_due(now) && !is_full) || (outlet.has_news() && (closes_all || is_full || is_awaited)) {
                 outlet.close(now, &self.state.folder, &mut self.pending)?;
             }
         }

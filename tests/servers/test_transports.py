@@ -37,7 +37,8 @@ class Way:
             }
             self.server.sftp("one", f"mkdir {self.name}")
         else:
-            self.server.make_topic(self.name, **{"max.message.bytes": "20000"})
+            limit = {"max.message.bytes": "20000"} if "brokers_limit" in request.node.name else {}
+            self.server.make_topic(self.name, **limit)
             self.type += "Kafka"
             self.endpoint = {"bootstrap-servers": [self.server.address], "topic": self.name}
             self.connect["kafka"] = {"exactly-once": kind == "exactly-once"}

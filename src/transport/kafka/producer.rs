@@ -83,6 +83,8 @@ impl Producer {
         let millis = timeout.as_millis().to_string();
         let defaults = [
             ("compression.type", "lz4"),
+            // A transaction that follows closely on the last is told to wait, and the usual pause is 100 ms.
+            ("retry.backoff.ms", "20"),
             ("message.timeout.ms", &millis),
             ("queue.buffering.max.kbytes", "16384"),
             ("queue.buffering.max.messages", "20000"),
