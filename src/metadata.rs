@@ -10,7 +10,7 @@ mod transport;
 
 pub use secret::{Secret, Secrets, Vault};
 pub use transforms::{Key, OperationSpec, read_transforms};
-pub use transport::{ContainerSpec, Endpoint, Logging, TransportKind};
+pub use transport::{ContainerSpec, Endpoint, Logging, TRANSPORT_KEYS, TransportKind};
 
 use crate::document::{Error, Node};
 

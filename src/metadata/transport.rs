@@ -6,6 +6,18 @@ use crate::document::{Error, Node};
 use crate::quantity::{Period, Size};
 use crate::spelling;
 
+/// The keys of every object that describes a destination with an endpoint.
+pub const TRANSPORT_KEYS: [&str; 9] = [
+    "transport-type",
+    "record-type",
+    "container-metadata",
+    "include-headers",
+    "account-id",
+    "endpoint",
+    "transforms",
+    "name",
+    "fields",
+];
 /// How many transports one document may ask for.
 const MAX_TRANSPORTS: usize = 32;
 
@@ -208,18 +220,7 @@ pub struct TransportSpec<'d> {
 impl<'d> TransportSpec<'d> {
     pub fn read(node: &Node<'d>, secrets: &Secrets) -> Result<TransportSpec<'d>, Error> {
         let node = unwrap(node, "MI.LoggingTransport")?;
-        node.keys(&[
-            "transport-type",
-            "record-type",
-            "container-metadata",
-            "include-headers",
-            "account-id",
-            "endpoint",
-            "transforms",
-            "name",
-            "fields",
-            "type",
-        ])?;
+        node.keys(&[&TRANSPORT_KEYS[..], &["type"]].concat())?;
         let kind = TransportKind::read(&node.any(&["transport-type", "type"]))?;
         Ok(TransportSpec { kind, endpoint: Endpoint::read(kind, &node.get("endpoint"), secrets)?, node })
     }

@@ -12,7 +12,7 @@ use crate::codec::{CDNI, Encoder, Encoding, Field, RecordType};
 use crate::config::{self, Allow, Compression, Loaded, OnFull};
 use crate::container::Container;
 use crate::document::{Document, Error, Node};
-use crate::metadata::{ContainerSpec, Endpoint, Secrets, TransportKind};
+use crate::metadata::{ContainerSpec, Endpoint, Secrets, TRANSPORT_KEYS, TransportKind};
 use crate::quantity::Period;
 use crate::record::{Slot, Text};
 use crate::route::HostPattern;
@@ -285,19 +285,7 @@ impl Compiler<'_> {
     /// A bucket or a folder of this CDN's, which the partner pulls from.
     pub(super) fn compile_offer(&mut self, draft: &Draft, context: &Context) -> Result<Destination, Error> {
         let node = &draft.node;
-        node.keys(&[
-            "transport-type",
-            "record-type",
-            "container-metadata",
-            "include-headers",
-            "account-id",
-            "endpoint",
-            "transforms",
-            "name",
-            "fields",
-            "folder",
-            "retention",
-        ])?;
+        node.keys(&[&TRANSPORT_KEYS[..], &["folder", "retention"]].concat())?;
         let kind = TransportKind::read(&node.get("transport-type"))?;
         let (endpoint, advertised) = match Endpoint::read(kind, &node.get("endpoint"), draft.secrets)? {
             Endpoint::Sftp { host, username, .. }
