@@ -171,12 +171,8 @@ pub fn run(path: &Path) -> anyhow::Result<()> {
     let plan = state.plan();
     let wrong = |error: Error| WrongCall(error.message);
     let gate = Gate::new(&plan).map_err(wrong)?;
-    let server = plan
-        .serve
-        .as_ref()
-        .map(|serve| Server::start(Arc::clone(&state), &serve.listen, gate))
-        .transpose()
-        .map_err(wrong)?;
+    let server =
+        plan.serve.as_ref().map(|serve| Server::start(Arc::clone(&state), serve, gate)).transpose().map_err(wrong)?;
 
     let (jobs, queue): (Sender<Job>, Receiver<Job>) = mpsc::channel();
     let mut opened = Some(Exporter::open(Arc::clone(&state), true)?);

@@ -1,6 +1,7 @@
 //! TLS, an HTTP client for plain threads, and the pace of retries.
 
 mod http;
+pub mod server;
 pub mod tls;
 
 use std::sync::LazyLock;

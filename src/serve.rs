@@ -6,7 +6,6 @@ mod gate;
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::{Path, State as Shared};
@@ -14,24 +13,20 @@ use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Extension, Router};
-use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use sha2::{Digest, Sha256};
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio_util::sync::CancellationToken;
 
 pub use gate::Gate;
 
-use crate::error::{Doing, Result};
+use crate::config::Serve;
+use crate::error::Result;
 use crate::net;
+use crate::net::server::{Limits, Listener, Peer};
 use crate::plan::{Partner, Plan};
 use crate::state::{State, lock};
-use gate::Peer;
 
 const MAX_CONNECTIONS: usize = 800;
-/// How long a client may take over its handshake, over a request's headers, or to make the next request.
-const PATIENCE: Duration = Duration::from_secs(15);
 
 #[derive(Clone)]
 pub struct Server {
@@ -59,33 +54,21 @@ enum Resource {
 
 impl Server {
     /// Listens, and serves until the process ends.
-    pub fn start(state: Arc<State>, listen: &str, gate: Gate) -> Result<(Server, SocketAddr)> {
-        let runtime = net::runtime()?;
-        let listener = runtime.block_on(TcpListener::bind(listen)).doing("listen on", listen)?;
-        let address = listener.local_addr().doing("listen on", listen)?;
-        let server = Server { state, gate: Arc::new(Mutex::new(Arc::new(gate))) };
-        runtime.spawn(server.clone().accept(listener));
+    pub fn start(state: Arc<State>, settings: &Serve, gate: Gate) -> Result<(Server, SocketAddr)> {
+        let listener = Listener::bind(&settings.listen)?;
+        let (address, server) = (listener.address, Server { state, gate: Arc::new(Mutex::new(Arc::new(gate))) });
+        let (router, gate) = (server.router(), Arc::clone(&server.gate));
+        net::runtime()?.spawn(listener.serve(
+            Limits { connections: MAX_CONNECTIONS, patience: settings.timeout() },
+            move || lock(&gate).acceptor().cloned(),
+            move |peer| TowerToHyperService::new(router.clone().layer(Extension(peer))),
+            CancellationToken::new(),
+        ));
         Ok((server, address))
     }
 
     pub fn set_gate(&self, gate: Gate) {
         *lock(&self.gate) = Arc::new(gate);
-    }
-
-    async fn accept(self, listener: TcpListener) {
-        let router = self.router();
-        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        while let Ok(place) = Arc::clone(&places).acquire_owned().await {
-            let Ok((stream, _)) = listener.accept().await else {
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            };
-            let (gate, router) = (Arc::clone(&lock(&self.gate)), router.clone());
-            tokio::spawn(async move {
-                greet(stream, &gate, router).await;
-                drop(place);
-            });
-        }
     }
 
     fn router(&self) -> Router {
@@ -151,25 +134,6 @@ impl Server {
             Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
         }
     }
-}
-
-async fn greet(stream: TcpStream, gate: &Gate, router: Router) {
-    _ = stream.set_nodelay(true);
-    let Some(acceptor) = gate.acceptor() else { return converse(stream, Peer::default(), router).await };
-    if let Ok(Ok(stream)) = tokio::time::timeout(PATIENCE, acceptor.accept(stream)).await {
-        let peer = Peer(stream.get_ref().1.peer_certificates().unwrap_or_default().into());
-        converse(stream, peer, router).await;
-    }
-}
-
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static, peer: Peer, router: Router) {
-    let service = TowerToHyperService::new(router.layer(Extension(peer)));
-    // A client that breaks off is no fault of ours.
-    _ = hyper::server::conn::http1::Builder::new()
-        .timer(TokioTimer::new())
-        .header_read_timeout(PATIENCE)
-        .serve_connection(TokioIo::new(stream), service)
-        .await;
 }
 
 /// The configured base URL whose authority the client asked for, or else the first. With none, it is what the client asked for.

@@ -230,6 +230,14 @@ pub struct Serve {
     pub tls: Option<ServeTls>,
     #[serde(default)]
     pub allow_plaintext: bool,
+    /// How long a client may be silent. It has four times as long to take more of a response.
+    pub timeout: Option<Period>,
+}
+
+impl Serve {
+    pub fn timeout(&self) -> std::time::Duration {
+        self.timeout.unwrap_or(Period::seconds(15)).0
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, JsonSchema)]

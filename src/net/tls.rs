@@ -52,6 +52,17 @@ pub fn client_verifier<'p>(authorities: impl IntoIterator<Item = &'p Path>) -> R
         .map_err(|error| Error::needs_operator(format!("cannot check clients: {error}; set `client-ca`")))
 }
 
+/// A server's side of the handshake.
+pub fn acceptor(cert: &Path, key: &Path, clients: Arc<dyn ClientCertVerifier>) -> Result<tokio_rustls::TlsAcceptor> {
+    let (chain, private) = (certificates(cert)?, private_key(key)?);
+    let builder = rustls::ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let config =
+        builder.and_then(|builder| builder.with_client_cert_verifier(clients).with_single_cert(chain, private));
+    config.map(|config| Arc::new(config).into()).map_err(|error| {
+        Error::needs_operator(format!("{} is not the key of {}: {error}", key.display(), cert.display()))
+    })
+}
+
 /// The DNS names in a certificate, in lower case.
 pub fn dns_names(certificate: &CertificateDer) -> Vec<String> {
     webpki::EndEntityCert::try_from(certificate)

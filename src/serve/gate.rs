@@ -5,17 +5,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use axum::http::StatusCode;
-use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::pki_types::UnixTime;
 use rustls::server::danger::ClientCertVerifier;
 use tokio_rustls::TlsAcceptor;
 
-use crate::error::{Error, Result};
+use crate::error::Result;
+use crate::net::server::Peer;
 use crate::net::tls;
 use crate::plan::{Delivery, Plan};
-
-/// The certificates that a client showed, its own first.
-#[derive(Clone, Default)]
-pub struct Peer(pub Arc<[CertificateDer<'static>]>);
 
 struct Admission {
     verifier: Arc<dyn ClientCertVerifier>,
@@ -47,19 +44,7 @@ impl Gate {
         }
         // The handshake lets in the clients of every partner's CA. `admit` then holds each to its own.
         let any_partner = tls::client_verifier(verifiers.keys().copied().chain(settings.client_ca.as_deref()))?;
-        let (certificates, key) = (tls::certificates(&settings.cert)?, tls::private_key(&settings.key)?);
-        let builder =
-            rustls::ServerConfig::builder_with_provider(tls::provider()).with_safe_default_protocol_versions();
-        let config = builder
-            .and_then(|builder| builder.with_client_cert_verifier(any_partner).with_single_cert(certificates, key));
-        let config = config.map_err(|error| {
-            Error::needs_operator(format!(
-                "{} is not the key of {}: {error}",
-                settings.key.display(),
-                settings.cert.display()
-            ))
-        })?;
-        Ok(Gate { acceptor: Some(Arc::new(config).into()), admissions })
+        Ok(Gate { acceptor: Some(tls::acceptor(&settings.cert, &settings.key, any_partner)?), admissions })
     }
 
     pub(super) fn acceptor(&self) -> Option<&TlsAcceptor> {
@@ -69,7 +54,7 @@ impl Gate {
     /// A partner that does not exist gets the same refusal as one that is someone else.
     pub(super) fn admit(&self, partner: &str, peer: &Peer) -> Result<(), (StatusCode, &'static str)> {
         let is_admitted = || {
-            let (admission, (own, intermediates)) = (self.admissions.get(partner)?, peer.0.split_first()?);
+            let (admission, (own, intermediates)) = (self.admissions.get(partner)?, peer.certificates.split_first()?);
             admission.verifier.verify_client_cert(own, intermediates, UnixTime::now()).ok()?;
             (admission.names.is_empty() || tls::dns_names(own).iter().any(|name| admission.names.contains(name)))
                 .then_some(())
