@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::error::{Error, Result};
-use crate::health::Monitor;
+use crate::health::{Monitor, STORE_HEALTH};
 use crate::inbox::{self, Inbox};
 use crate::ledger::{Note, Received};
 use crate::plan::{Plan, Source};
@@ -76,18 +76,39 @@ pub fn drain(state: &State, source: &Source) -> Result<bool> {
     Ok(has_worked && (inbox.refused == 0 || state.ledger.read(|db| db.refused(&source.name))?.is_empty()))
 }
 
+fn store_monitor() -> Monitor {
+    Monitor::new(Note::Collection, STORE_HEALTH.to_owned(), "the store".to_owned())
+}
+
 /// Stores what has been pulled, until the process stops. Files that come close together share a Parquet file.
 pub fn keep_storing(state: &State) -> Result<(), Error> {
+    let mut monitor = store_monitor();
     while !state.is_stopping() {
-        store::ingest(state)?;
-        store::expire(state)?;
-        state.sleep(Sleeper::Ingest, Duration::from_secs(3600));
-        let until = Instant::now() + state.plan().flush_interval;
+        let is_shared = state.plan().store.shared.is_some();
+        let pause = match store::ingest(state) {
+            // Files wait in the inbox while a bucket is down.
+            Err(error) if is_shared => monitor.failed(state, &error),
+            Err(error) => return Err(error),
+            Ok(()) => {
+                monitor.succeeded(state);
+                state.sleep(Sleeper::Ingest, Duration::from_secs(if is_shared { 300 } else { 3600 }));
+                state.plan().store.flush_interval
+            }
+        };
+        let until = Instant::now() + pause;
         while !state.is_stopping() && Instant::now() < until {
             state.sleep(Sleeper::Ingest, until.saturating_duration_since(Instant::now()));
         }
     }
     Ok(())
+}
+
+/// Stores what has been pulled. Returns false if a shared store could not be reached.
+pub fn store_once(state: &State) -> Result<bool> {
+    match state.plan().store.shared {
+        Some(_) => Ok(store_monitor().insist(state, |_| store::ingest(state))),
+        None => store::ingest(state).map(|()| true),
+    }
 }
 
 /// Removes the originals whose time is over.

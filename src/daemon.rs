@@ -151,11 +151,12 @@ fn recompile(path: &Path, loaded: Option<Loaded>, current: &Plan) -> anyhow::Res
         (
             plan.node.clone(),
             plan.state_dir.clone(),
+            plan.store.shared.as_ref().map(|shared| shared.name.clone()),
             plan.serve.as_ref().map(|serve| (serve.listen.clone(), serve.tls.is_some())),
         )
     };
     if fixed(&machine::compile(&loaded, Reach::Describe)?) != fixed(current) {
-        bail!("`node`, `state-dir`, `serve.listen` and the use of TLS change only with a restart");
+        bail!("`node`, `state-dir`, the store's bucket, `serve.listen` and the use of TLS change only with a restart");
     }
     let plan = machine::compile(&loaded, Reach::Run)?;
     let gate = Gate::new(&plan)?;

@@ -11,6 +11,9 @@ use crate::{net, system, time};
 const SUCCESS_INTERVAL: Duration = Duration::from_secs(30);
 const ERROR_INTERVAL: Duration = Duration::from_secs(600);
 
+/// The key of the store's health, among those of sources. No source's name begins with a dot.
+pub const STORE_HEALTH: &str = ".store";
+
 pub struct Monitor {
     note: Note,
     key: String,

@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use crate::container::{self, Description, Hints, Summary};
 use crate::error::{Doing, Error, Result};
 pub use crate::ledger::Lane;
-use crate::ledger::{Db, Note, Received, Refused};
+use crate::ledger::{Db, Received, Refused};
 use crate::plan::Source;
 use crate::state::{Sleeper, State};
 use crate::time::Instant;
@@ -55,6 +55,12 @@ pub struct Inbox<'i> {
     pub refused: u64,
     /// The lane whose progress is committed with the file that is being taken.
     lane: Option<(String, Lane)>,
+    /// The ids of the batches that have been taken since the last [`Inbox::secure`].
+    batches: Vec<String>,
+}
+
+fn overtaken() -> Error {
+    Error::passing("another collector has stored some of the same messages; reading starts again after them")
 }
 
 struct Limited<W> {
@@ -79,7 +85,7 @@ impl<W: Write> Write for Limited<W> {
 
 impl<'i> Inbox<'i> {
     pub fn new(state: &'i State, source: &'i Source) -> Inbox<'i> {
-        Inbox { state, source, accepted: 0, refused: 0, lane: None }
+        Inbox { state, source, accepted: 0, refused: 0, lane: None, batches: Vec::new() }
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -94,12 +100,34 @@ impl<'i> Inbox<'i> {
         self.state.ledger.write(|db| db.mark_seen(&self.source.name, key))
     }
 
-    /// An id that stays with this state folder.
-    pub fn collector_id(&self) -> Result<String> {
-        self.state.ledger.write(|db| {
-            let id = db.note(Note::State, "id")?.map_or_else(system::new_id, Ok)?;
-            db.set_note(Note::State, "id", &id).map(|()| id)
-        })
+    /// An id that stays with this state folder, and a name for all the collectors that share its store.
+    pub fn collector_names(&self) -> Result<(String, String)> {
+        let (id, plan) = (self.state.ledger.write(|db| db.own_id())?, self.state.plan());
+        let store = plan.store.shared.as_ref().map(|shared| hex::encode(&Sha256::digest(&shared.name)[..8]));
+        Ok((id.clone(), store.unwrap_or(id)))
+    }
+
+    /// How long a shared store would have messages gather.
+    pub fn shared_flush_interval(&self) -> Option<std::time::Duration> {
+        let store = &self.state.plan().store;
+        store.shared.as_ref().map(|_| store.flush_interval)
+    }
+
+    /// Makes the batches so far outlive this collector, which a broker may then be told, and learns of other
+    /// collectors' batches. It fails if one of them has stored the same lane meanwhile.
+    pub fn secure(&mut self) -> Result<()> {
+        let batches = std::mem::take(&mut self.batches);
+        if self.state.plan().store.shared.is_none() {
+            return Ok(());
+        }
+        crate::store::ingest_source(self.state, &self.source.name)?;
+        for id in batches {
+            let found = self.state.ledger.read(|db| db.received(&self.source.name, &id))?;
+            if !found.is_some_and(|batch| batch.is_stored && !batch.is_elsewhere) {
+                return Err(overtaken());
+            }
+        }
+        Ok(())
     }
 
     pub fn lane(&self, key: &str) -> Result<Lane> {
@@ -209,9 +237,12 @@ impl<'i> Inbox<'i> {
         let id = summary.description.id.clone().unwrap_or_else(|| offer.id.clone());
         disk::sync(file, temporary)?;
         let conflict = self.state.ledger.write(|db| {
-            let link = summary.description.link.as_ref();
-            let in_place = link.map(|link| db.received_at(source, &link.stream, link.sequence)).transpose()?.flatten();
-            match db.received(source, &id)?.or(in_place) {
+            if let Some((key, lane)) = &self.lane
+                && db.lane(source, key)?.map_or(0, |known| known.files) + 1 != lane.files
+            {
+                return Err(overtaken());
+            }
+            match db.rival(source, &id, summary.description.link.as_ref())? {
                 Some(known) if known.sha256 == summary.sha256 => disk::remove(temporary)?,
                 Some(known) if known.id == id => {
                     return Ok(Some(format!("it has the id of {}, and other content", known.name)));
@@ -238,13 +269,15 @@ impl<'i> Inbox<'i> {
                         records: summary.records,
                         dropped: summary.rejected + summary.skipped,
                         is_kept: true,
-                        is_batch: self.lane.is_some(),
+                        key: self.lane.as_ref().map_or(&offer.key, |(key, _)| key).clone(),
+                        lane: self.lane.as_ref().map(|(_, lane)| lane.clone()),
                         ..Received::default()
                     };
                     disk::rename(temporary, &path(&self.state.folder, &received))?;
                     disk::crash_point("inbox-renamed");
                     db.put_received(&received)?;
                     self.accepted += 1;
+                    self.batches.extend(self.lane.is_some().then(|| id.clone()));
                 }
             }
             db.clear_refused(source, &offer.name)?;
@@ -282,7 +315,9 @@ impl<'i> Inbox<'i> {
             is_conflict,
         };
         self.refused += 1;
-        self.state.ledger.write(|db| db.put_refused(&refused).and_then(|()| self.settle(db, &offer.refusal_key)))
+        self.state.ledger.write(|db| db.put_refused(&refused).and_then(|()| self.settle(db, &offer.refusal_key)))?;
+        self.state.wake(Sleeper::Ingest);
+        Ok(())
     }
 }
 

@@ -1,13 +1,15 @@
 //! The figures that bills are made from (RFC 7937 section 2.2.5.2).
 
 mod audience;
+mod terminals;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 use serde::Serialize;
 
-pub use audience::{Audience, Insights};
+pub use audience::{Content, Contents, Insights, Sessions, content_key, key};
+pub use terminals::Terminals;
 
 use crate::time::BUCKET_SECONDS;
 

@@ -6,6 +6,7 @@ mod files;
 mod inbox;
 mod lanes;
 mod logs;
+mod manifests;
 mod segments;
 mod streams;
 
@@ -21,6 +22,7 @@ pub use files::{File, FileState, Recipe};
 pub use inbox::{Received, Refused, SourceTotals};
 pub use lanes::Lane;
 pub use logs::{Checkpoint, Hole, InputState, Log, Position, Stamp};
+pub use manifests::Manifest;
 pub use segments::Segment;
 pub use streams::{Absence, Body, Part, Stream, StreamId};
 
@@ -112,6 +114,12 @@ pub enum Note {
     Retired,
     /// An operator's decision, by finding.
     Accepted,
+    /// The number of the last manifest that has been applied, by journal.
+    Journal,
+    /// The nodes that a source's own collector expects, by source.
+    Expected,
+    /// The first day that retention has not removed, by source.
+    KeptFrom,
 }
 
 impl Note {
@@ -127,6 +135,9 @@ impl Note {
             "relayed",
             "retired",
             "accepted",
+            "journal",
+            "expected",
+            "kept-from",
         ][self as usize]
     }
 }
@@ -267,6 +278,15 @@ impl Db<'_> {
         self.rows("DELETE FROM notes WHERE kind = ? RETURNING name, data", [note.kind()], |row| {
             Ok((row.get(0)?, from_json(row, 1)?))
         })
+    }
+
+    /// An id that stays with this state folder. It is made at the first asking.
+    pub fn own_id(&self) -> Result<String> {
+        if let Some(id) = self.note(Note::State, "id")? {
+            return Ok(id);
+        }
+        let id = crate::system::new_id()?;
+        self.set_note(Note::State, "id", &id).map(|()| id)
     }
 
     pub fn has_notes(&self, note: Note) -> Result<bool> {

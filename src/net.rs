@@ -5,7 +5,7 @@ pub mod server;
 pub mod tls;
 
 use std::sync::LazyLock;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub use http::{Client, Response};
 
@@ -28,4 +28,36 @@ pub fn backoff(failures: u32, error: &Error) -> Duration {
         .saturating_mul(1 << failures.saturating_sub(1).min(16))
         .min(LONGEST_PAUSE)
         .mul_f64(0.5 + fastrand::f64() / 2.0)
+}
+
+/// Gives up a download that has become a trickle, however fast it began.
+pub struct Pace {
+    window: Duration,
+    since: Instant,
+    bytes: u64,
+}
+
+impl Pace {
+    /// In bytes a second.
+    const SLOWEST: u64 = 2000;
+
+    pub fn new(window: Duration) -> Pace {
+        Pace { window, since: Instant::now(), bytes: 0 }
+    }
+
+    /// Takes note of some bytes that have come from `place`.
+    pub fn note(&mut self, bytes: usize, place: &str) -> Result<()> {
+        self.bytes += bytes as u64;
+        if self.since.elapsed() < self.window {
+            return Ok(());
+        }
+        let bytes = std::mem::replace(self, Pace::new(self.window)).bytes;
+        if bytes * 1000 < Pace::SLOWEST * self.window.as_millis() as u64 {
+            return Err(Error::passing(format!(
+                "{place} sends less than the least of {} bytes a second",
+                Pace::SLOWEST
+            )));
+        }
+        Ok(())
+    }
 }

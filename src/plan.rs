@@ -8,6 +8,7 @@ mod packaging;
 mod partner;
 mod remote;
 mod source;
+mod store;
 
 use std::hash::BuildHasher;
 use std::path::{Path, PathBuf};
@@ -20,6 +21,7 @@ pub use input::{Input, StartAt};
 pub use packaging::{Cut, Packaging};
 pub use partner::{Partner, generated_encryption_key};
 pub use source::{Pull, Source};
+pub use store::{SharedStore, Store};
 
 use crate::codec::{Custom, Field, RecordType};
 use crate::config::{Connect, Loaded, Serve};
@@ -94,8 +96,7 @@ pub struct Plan {
     pub destinations: Vec<Destination>,
     pub serve: Option<Serve>,
     pub sources: Vec<Source>,
-    pub flush_interval: Duration,
-    pub store_retention: Option<Duration>,
+    pub store: Store,
     /// How often to compile again, when a document or a key may change by itself.
     pub refresh: Option<Duration>,
     /// A hash of the documents and keys that it was compiled from, to tell whether a refresh changed anything.
@@ -128,9 +129,11 @@ impl Plan {
         for (index, source) in config.sources.iter().enumerate() {
             compiler.add_source(source, &root.get("sources").get(index))?;
         }
+        compiler.add_store()?;
         compiler.add_serve()?;
         let plan = compiler.plan;
-        if plan.inputs.is_empty() && plan.sources.is_empty() && plan.partners.is_empty() {
+        if plan.inputs.is_empty() && plan.sources.is_empty() && plan.partners.is_empty() && plan.store.shared.is_none()
+        {
             return Err(root.error(
                 "the config has nothing to do; add `inputs` and `partners` for an edge, or `sources` for a collector",
             ));
@@ -183,8 +186,6 @@ impl<'c> Compiler<'c> {
             shortname: config.shortname.clone(),
             state_dir: loaded.state_dir(),
             customs: config.record_types.clone(),
-            flush_interval: config.store.flush_interval.map_or(Duration::from_secs(2), |period| period.0),
-            store_retention: config.store.retention.map(|period| period.0),
             ..Plan::default()
         };
         Ok(Compiler { loaded, environment, plan, databases: grouping::Databases::default() })

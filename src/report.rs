@@ -4,12 +4,12 @@ pub mod audit;
 mod group;
 mod html;
 mod render;
+mod scan;
 pub mod statement;
 pub mod status;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::path::Path;
 
 use serde::Serialize;
 
@@ -17,14 +17,14 @@ pub use group::Key;
 pub use render::table;
 
 use crate::error::{Error, Result};
-use crate::kpi::{Audience, Figures, Insights, Request, Tally};
-use crate::ledger::{Ledger, Segment};
+use crate::kpi::{Figures, Insights, Tally};
+use crate::ledger::{Ledger, Note};
 use crate::plan::Plan;
-use crate::record::{Number, Text};
 use crate::route::HostPattern;
-use crate::store::{self, Column, Columns};
+use crate::store;
 use crate::time::{BUCKET_SECONDS, DAY_SECONDS, Instant, LATEST, Nanos, SECOND};
 use group::Groups;
+use scan::{Scan, Sums};
 
 const BUCKET: Nanos = BUCKET_SECONDS * SECOND;
 
@@ -49,7 +49,7 @@ impl Period {
 #[derive(Default)]
 pub struct Query {
     pub source: Option<String>,
-    /// Leaves out sessions, top content and terminals, which take most of the time.
+    /// Leaves out sessions, top content and terminals.
     pub is_brief: bool,
     pub period: Period,
     pub by: Vec<Key>,
@@ -135,39 +135,25 @@ impl Report {
 }
 
 /// The figures of everything collected. `progress` is told how many records of how many have been read.
-pub fn collected(plan: &Plan, ledger: &Ledger, query: &Query, progress: &dyn Fn(u64, u64)) -> Result<Report> {
+pub fn collected(plan: &Plan, ledger: &Ledger, query: &Query, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Report> {
     let (range, day) = (query.period.nanos(), DAY_SECONDS * SECOND);
+    let shared = store::Shared::open(plan, ledger)?;
     // One view for both, so that the verdict is about just the records that are counted.
-    let (mut segments, mut audit) = ledger.read(|db| {
-        Ok((db.segments(range.start / day, range.end / day)?, audit::Audit::new(plan, db, query.period)?))
+    let (mut segments, mut audit, mut kept_from) = ledger.read(|db| {
+        let segments = db.segments(range.start / day, range.end.saturating_sub(1) / day)?;
+        Ok((segments, audit::Audit::new(plan, db, query.period)?, db.notes::<u64>(Note::KeptFrom)?))
     })?;
     if let Some(source) = &query.source {
         segments.retain(|segment| segment.source == *source);
         audit.streams.retain(|stream| stream.source == *source);
         audit.sources.retain(|found| found.source == *source);
+        kept_from.retain(|(name, _)| name == source);
     }
-    let (mut groups, mut audience) = (Groups::new(&query.by), Audience::default());
-    let (mut done, all, mut last) = (0, segments.iter().map(|segment| segment.records).sum(), 0);
-    for segment in &segments {
-        last = last.max(scan(&plan.state_dir, segment, query, &mut groups, &mut audience)?);
-        done += segment.records;
-        progress(done, all);
-    }
-    for segment in if audience.begin_recount() { &segments[..] } else { &[] } {
-        each_row(
-            &plan.state_dir,
-            segment,
-            query,
-            vec![Column::Time, Column::Bytes, Column::UpstreamUri],
-            |rows, row, _| {
-                rows.text(2, row).into_iter().for_each(|url| audience.recount(url, rows.number(1, row).unwrap_or(0)));
-            },
-        )?;
-    }
+    let scan = Scan { plan, shared: shared.as_ref(), segments: &segments, query };
+    let Sums { groups, last, audience } = scan.run(progress)?;
     let mut report = Report::new(query, groups);
-    report.insights = (!query.is_brief).then(|| {
-        audience.into_insights(report.from.zip(report.to).map_or(0, |(from, to)| to.0.saturating_sub(from.0)))
-    });
+    let length = report.from.zip(report.to).map_or(0, |(from, to)| to.0.saturating_sub(from.0));
+    report.insights = audience.map(|audience| scan.insights(audience, length)).transpose()?;
     audit.shortfalls(query.period.to.map_or(last, |to| to.0)).into_iter().for_each(|reason| report.fall_short(reason));
     if audit.sources.is_empty() {
         report.fall_short("there is no source".to_owned());
@@ -176,72 +162,12 @@ pub fn collected(plan: &Plan, ledger: &Ledger, query: &Query, progress: &dyn Fn(
     if late > 0 {
         report.notes.push(format!("{late} requests came in behind their stream's watermark; they are counted"));
     }
-    let kept_from = plan
-        .store_retention
-        .map(|retention| crate::system::now().saturating_sub(retention.as_nanos() as u64) / day * day);
-    if let Some(kept_from) = kept_from.filter(|&kept_from| query.period.from.is_some_and(|from| from.0 < kept_from)) {
-        report
-            .fall_short(format!("the store's retention has removed the days before {}", crate::time::date(kept_from)));
+    let start = report.from.map_or(0, |from| from.0);
+    if let Some((source, first)) = kept_from.iter().find(|(_, first)| start < first * day) {
+        let first = crate::time::date(first * day);
+        report.fall_short(format!("{source}: the store's retention has removed the days before {first}"));
     }
     Ok(report)
-}
-
-/// Shows `visit` each row of a segment that the query's filters let through, with its time. The first column must be the time.
-fn each_row(
-    root: &Path,
-    segment: &Segment,
-    query: &Query,
-    mut columns: Vec<Column>,
-    mut visit: impl FnMut(&Columns, usize, Option<Nanos>),
-) -> Result<()> {
-    columns.extend((!query.hosts.is_empty()).then_some(Column::Text(Text::Host)));
-    let (range, is_bounded) = (query.period.nanos(), query.period.from.or(query.period.to).is_some());
-    store::scan(root, segment, &columns, &mut |rows| {
-        for row in 0..rows.rows {
-            let time = rows.number(0, row).map(|micros| micros * 1000);
-            let is_for_host = query.hosts.is_empty()
-                || query.hosts.iter().any(|pattern| pattern.matches(rows.text(columns.len() - 1, row)));
-            if is_for_host && time.map_or(!is_bounded, |time| range.contains(&time)) {
-                visit(rows, row, time);
-            }
-        }
-    })
-}
-
-/// Adds a segment's records to their groups, and returns the latest time among them.
-fn scan(root: &Path, segment: &Segment, query: &Query, groups: &mut Groups, audience: &mut Audience) -> Result<Nanos> {
-    let figures = [
-        Column::Time,
-        Column::Number(Number::TotalBytes),
-        Column::Bytes,
-        Column::Cached,
-        Column::Number(Number::Status),
-        Column::DurationMicros,
-    ];
-    let texts = if query.is_brief {
-        &[][..]
-    } else {
-        &[Column::UpstreamUri, Column::Text(Text::UserAgent), Column::Text(Text::SessionId)]
-    };
-    let columns = figures.iter().chain(texts).copied().chain(query.by.iter().filter_map(|key| key.column())).collect();
-    let mut last = 0;
-    each_row(root, segment, query, columns, |rows, row, time| {
-        last = last.max(time.unwrap_or(0));
-        let [total, bytes, cached, status, micros] = [1, 2, 3, 4, 5].map(|column| rows.number(column, row));
-        let (bucket, is_body_size) = (time.map(|time| time / BUCKET), bytes.is_some() && total.is_none());
-        let request = Request { bucket, bytes, is_body_size, is_hit: cached.map(|hit| hit == 1), status, micros };
-        groups.tally(&segment.source, time, Some((rows, figures.len() + texts.len(), row))).add(request);
-        if !query.is_brief {
-            let [url, agent, session] = [0, 1, 2].map(|text| rows.text(figures.len() + text, row));
-            url.into_iter().for_each(|url| audience.add_content(url, bytes.unwrap_or(0)));
-            audience.add_agent(agent);
-            session
-                .zip(time)
-                .into_iter()
-                .for_each(|(id, end)| audience.add_session(id, end.saturating_sub(micros.unwrap_or(0) * 1000)..end));
-        }
-    })?;
-    Ok(last)
 }
 
 /// The billing figures of what one partner was sent, from the ledger's five-minute totals.
@@ -270,12 +196,7 @@ pub fn sent(plan: &Plan, ledger: &Ledger, partner: &str, destination: Option<&st
             .into_iter()
             .filter(|(bucket, _)| query.period.nanos().contains(&(bucket * BUCKET)))
         {
-            groups.tally(partner, Some(bucket * BUCKET), None).add_many(
-                Some(bucket),
-                usage.records,
-                usage.bytes,
-                usage.body_sizes,
-            );
+            groups.tally(partner, bucket * BUCKET).add_many(Some(bucket), usage.records, usage.bytes, usage.body_sizes);
             last = bucket * BUCKET;
         }
         if stream.watermark < Some(query.period.to.map_or(last, |to| to.0)) {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use crate::disk;
 use crate::error::{Doing, Error, Result};
-use crate::ledger::{Ledger, Note, StreamId};
+use crate::ledger::{Db, Ledger, Note, StreamId};
 use crate::plan::Plan;
 
 pub const LEDGER: &str = "ledger.sqlite";
@@ -39,6 +39,8 @@ pub struct State {
     pub folder: PathBuf,
     pub ledger: Ledger,
     plan: Mutex<Arc<Plan>>,
+    /// Held by the one thread that is writing to the store.
+    pub storing: Mutex<()>,
     is_stopping: AtomicBool,
     bells: Mutex<HashMap<Sleeper, Arc<Bell>>>,
     /// Held for the life of the process.
@@ -54,6 +56,22 @@ pub fn try_lock(folder: &Path) -> Result<Option<File>> {
         Ok(()) => Ok(Some(file)),
         Err(TryLockError::WouldBlock) => Ok(None),
         Err(TryLockError::Error(error)) => Err(error).doing("lock", path.display()),
+    }
+}
+
+/// The ledger is the catalogue of one store, so once it lists a file the store cannot change.
+pub fn bind_store(db: &Db, plan: &Plan) -> Result<()> {
+    const LOCAL: &str = "its own folder";
+    let wanted = plan.store.shared.as_ref().map_or(LOCAL, |shared| &shared.name);
+    match db.note::<String>(Note::State, "store")?.as_deref().unwrap_or(LOCAL) {
+        known if known == wanted => Ok(()),
+        _ if db.next_received_number()? == 1 && !db.has_notes(Note::Journal)? => {
+            db.set_note(Note::State, "store", &wanted)
+        }
+        known => Err(Error::needs_operator(format!(
+            "{} has its store in {known}, and the config says {wanted}; set `store` as it was, or use a fresh `state-dir`",
+            plan.state_dir.display()
+        ))),
     }
 }
 
@@ -86,10 +104,12 @@ impl State {
                 disk::sync_folder(&folder)?;
             }
         }
+        ledger.write(|db| bind_store(db, &plan))?;
         Ok(State {
             folder,
             ledger,
             plan: Mutex::new(Arc::new(plan)),
+            storing: Mutex::default(),
             is_stopping: AtomicBool::new(false),
             bells: Mutex::default(),
             _lock: lock,

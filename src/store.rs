@@ -1,39 +1,34 @@
-//! The collector's records, as Parquet under `store/source=<name>/date=<day>/`.
+//! The collector's records, as Parquet under `source=<name>/date=<day>/`, in the state folder or in a bucket.
 //!
 //! Files are written to `staging/`, listed in the ledger together with the inbox files that they
-//! hold, and then renamed into place. Recovery finishes that rename.
+//! hold, and then renamed into place. Recovery finishes that rename. [`shared`] does the like in a bucket.
 
 mod read;
+mod round;
 mod schema;
+mod shared;
 mod write;
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-pub use read::{Columns, scan};
+pub use read::{Columns, Reader};
 pub use schema::Column;
+pub use shared::Shared;
 
 use crate::error::Result;
-use crate::ledger::{Received, Segment};
-use crate::plan::Plan;
-use crate::record::{Number, Record, Text};
-use crate::state::State;
+use crate::ledger::Segment;
+use crate::state::{State, lock};
 use crate::time::{self, DAY_SECONDS, SECOND};
-use crate::{disk, inbox, system};
-use write::SegmentWriter;
+use crate::{disk, system};
+use round::Round;
 
-/// One round takes files until it has this many records.
-const ROUND_RECORDS: u64 = 5_000_000;
-/// How many days' files may be open at once. A backfill can span many.
-const MAX_OPEN: usize = 4;
+/// A segment's path from the root of its store.
+fn place(segment: &Segment) -> String {
+    format!("source={}/date={}/{}", segment.source, time::date(segment.day * DAY_SECONDS * SECOND), segment.name)
+}
 
 pub fn segment_path(root: &Path, segment: &Segment) -> PathBuf {
-    root.join(format!(
-        "store/source={}/date={}/{}",
-        segment.source,
-        time::date(segment.day * DAY_SECONDS * SECOND),
-        segment.name
-    ))
+    root.join("store").join(place(segment))
 }
 
 fn staged_path(root: &Path, name: &str) -> PathBuf {
@@ -51,117 +46,83 @@ pub fn recover(state: &State) -> Result<()> {
     for path in disk::list(&state.folder.join("staging"))? {
         let name = path.with_extension("parquet").file_name().unwrap_or_default().to_string_lossy().into_owned();
         match state.ledger.read(|db| db.segment(&name))? {
-            Some(segment) => install(&state.folder, &segment)?,
-            None => disk::remove(&path)?,
+            Some(segment) if state.plan().store.shared.is_none() => install(&state.folder, &segment)?,
+            _ => disk::remove(&path)?,
         }
     }
     Ok(())
 }
 
-/// Moves the records of every verified file to the store.
+/// Moves the records of every verified file to the store, and removes the days that are past its retention.
 pub fn ingest(state: &State) -> Result<()> {
-    recover(state)?;
+    let plan = state.plan();
+    let shared = Shared::open(&plan, &state.ledger)?;
+    {
+        let _turn = lock(&state.storing);
+        recover(state)?;
+        shared.iter().try_for_each(|shared| shared.recover())?;
+    }
+    for source in state.ledger.read(|db| db.unstored_sources())? {
+        store_waiting(state, shared.as_ref(), &source)?;
+    }
+    shared.iter().try_for_each(|shared| shared.publish_facts())?;
+    expire(state, shared.as_ref())
+}
+
+/// Moves the records of one source's verified files to the store.
+pub fn ingest_source(state: &State, source: &str) -> Result<()> {
+    store_waiting(state, Shared::open(&state.plan(), &state.ledger)?.as_ref(), source)
+}
+
+fn store_waiting(state: &State, shared: Option<&Shared>, source: &str) -> Result<()> {
+    // What comes from now on waits, so that it gathers into larger files, and other sources get their turn.
+    let until = state.ledger.read(|db| db.next_received_number())?;
+    let _turn = lock(&state.storing);
     while !state.is_stopping() {
-        let mut waiting = state.ledger.read(|db| db.unstored(2000))?;
-        let Some(source) = waiting.first().map(|file| file.source.clone()) else { break };
-        let mut records = 0;
-        waiting.retain(|file| {
-            let is_taken = file.source == source && records < ROUND_RECORDS;
-            records += if is_taken { file.records } else { 0 };
-            is_taken
-        });
-        ingest_round(state, &state.plan(), waiting)?;
+        shared.iter().try_for_each(|shared| shared.catch_up(source))?;
+        let Some(round) = Round::stage(state, source, until)? else { break };
+        disk::crash_point("store-staged");
+        match shared {
+            Some(shared) => shared.commit(source, round)?,
+            None => commit(state, &round)?,
+        }
     }
     Ok(())
 }
 
-/// `files` are of one source.
-fn ingest_round(state: &State, plan: &Plan, mut files: Vec<Received>) -> Result<()> {
-    let root = &state.folder;
-    disk::make_folder(&root.join("staging"))?;
-    let (mut open, mut segments): (BTreeMap<u64, SegmentWriter>, Vec<Segment>) = Default::default();
-    let mut record = Record::default();
-    for file in &mut files {
-        let source = plan.sources.iter().find(|source| source.name == file.source);
-        let original = file.clone();
-        let previous = |link: &crate::container::Link| {
-            state.ledger.read(|db| db.received_at(&file.source, &link.stream, link.sequence.saturating_sub(1)))
-        };
-        let watermark = original
-            .description
-            .link
-            .as_ref()
-            .map(previous)
-            .transpose()?
-            .flatten()
-            .and_then(|previous| previous.description.link?.watermark);
-        inbox::read(root, &original, &plan.customs, &mut |row| {
-            let flaws = row.to_record(&mut record);
-            file.bad_values += flaws.values;
-            file.flawed += u64::from(flaws.affects_billing);
-            file.bytes = file.bytes.saturating_add(record.billed_bytes().unwrap_or(0));
-            if let Some(time) = record.number(Number::End) {
-                file.late += u64::from(watermark.is_some_and(|watermark| time < watermark.0));
-                file.times = time::widen(file.times, Some((time, time)));
-            }
-            if source.is_some_and(|source| !source.speaks_for(record.text(Text::Host))) {
-                file.foreign += 1;
-                return Ok(());
-            }
-            // A record whose time was lost is filed under the day that it came.
-            let day = record.number(Number::End).unwrap_or(file.at) / SECOND / DAY_SECONDS;
-            if !open.contains_key(&day) {
-                if let Some((_, oldest)) = (open.len() == MAX_OPEN).then(|| open.pop_first()).flatten() {
-                    segments.push(oldest.finish()?);
-                }
-                let segment = Segment {
-                    name: format!("{}.parquet", system::new_id()?),
-                    source: file.source.clone(),
-                    day,
-                    records: 0,
-                };
-                open.insert(day, SegmentWriter::create(staged_path(root, &segment.name), segment)?);
-            }
-            open.get_mut(&day).map_or(Ok(()), |writer| writer.push(&record, &file.id))
-        })?;
-        file.is_stored = true;
-        if file.dropped + file.flawed + file.foreign > 0 {
-            let Received { source, name, dropped, flawed, foreign, .. } = &*file;
-            tracing::warn!(
-                "source {source:?}: {name}: {dropped} records were malformed, {flawed} lack a time or a size, and {foreign} are outside its `hosts`"
-            );
-        }
-    }
-    for writer in open.into_values() {
-        segments.push(writer.finish()?);
-    }
-    disk::sync_folder(&root.join("staging"))?;
-    disk::crash_point("store-staged");
+fn commit(state: &State, round: &Round) -> Result<()> {
     state.ledger.write(|db| {
-        segments.iter().try_for_each(|segment| db.put_segment(segment))?;
-        files.iter().try_for_each(|file| db.put_received(file))
+        round.segments.iter().try_for_each(|segment| db.put_segment(segment))?;
+        round.files.iter().try_for_each(|file| db.put_received(file))
     })?;
     disk::crash_point("store-recorded");
-    segments.iter().try_for_each(|segment| install(root, segment))
+    round.segments.iter().try_for_each(|segment| install(&state.folder, segment))
 }
 
-/// Removes the days that are wholly past the store's retention.
-pub fn expire(state: &State) -> Result<()> {
-    let Some(retention) = state.plan().store_retention else { return Ok(()) };
-    let Some(last) = (system::now().saturating_sub(retention.as_nanos() as u64) / SECOND / DAY_SECONDS).checked_sub(1)
-    else {
-        return Ok(());
-    };
-    for segment in state.ledger.read(|db| db.segments(0, last))? {
-        // Once staged again, it is recovery's to finish whichever way a crash falls.
-        let (path, staged) = (segment_path(&state.folder, &segment), staged_path(&state.folder, &segment.name));
-        if path.exists() {
-            disk::rename(&path, &staged)?;
+fn expire(state: &State, shared: Option<&Shared>) -> Result<()> {
+    let (plan, root) = (state.plan(), &state.folder);
+    let Some(retention) = plan.store.retention else { return Ok(()) };
+    let kept_from = system::now().saturating_sub(retention.as_nanos() as u64) / SECOND / DAY_SECONDS;
+    let _turn = lock(&state.storing);
+    let mut expired = state.ledger.read(|db| db.segments(0, kept_from.saturating_sub(1)))?;
+    expired.sort_by(|a, b| a.source.cmp(&b.source));
+    for segments in expired.chunk_by(|a, b| a.source == b.source) {
+        let source = &segments[0].source;
+        if let Some(shared) = shared {
+            // Another collector's sources have that collector's retention.
+            if plan.sources.iter().any(|own| own.name == *source) {
+                shared.expire(source, kept_from)?;
+            }
+            continue;
         }
-        state.ledger.write(|db| db.remove_segment(&segment.name))?;
-        disk::remove(&staged)?;
-        // A folder that still has files stays.
-        _ = path.parent().map(std::fs::remove_dir);
+        // Once staged again, they are recovery's to finish whichever way a crash falls.
+        for segment in segments.iter().filter(|segment| segment_path(root, segment).exists()) {
+            disk::rename(&segment_path(root, segment), &staged_path(root, &segment.name))?;
+            // A folder that still has files stays.
+            _ = segment_path(root, segment).parent().map(std::fs::remove_dir);
+        }
+        state.ledger.write(|db| db.remove_days_before(source, kept_from))?;
+        recover(state)?;
     }
     Ok(())
 }

@@ -19,7 +19,7 @@ use crate::container::Description;
 use crate::error::{Error, Result};
 use crate::inbox::Inbox;
 use crate::metadata::Endpoint;
-use crate::plan::{Pull, Push};
+use crate::plan::{Access, Pull, Push};
 use crate::time::Nanos;
 
 /// A sealed file on its way. A retry has the same bytes and the same name.
@@ -61,6 +61,28 @@ pub trait Puller: Send {
     /// Brings in what is new, and returns how long to wait before asking again. With `drains`, it
     /// looks everywhere and waits for nothing.
     fn pull(&mut self, inbox: &mut Inbox, drains: bool) -> Result<Duration>;
+}
+
+/// Named objects that several machines share. Names have `/` between their parts.
+pub trait Objects: Send + Sync {
+    /// Returns false, and changes nothing, if the name is taken.
+    fn create(&self, name: &str, bytes: &[u8]) -> Result<bool>;
+    fn upload(&self, name: &str, path: &Path) -> Result<()>;
+    /// Returns false if there is no such object.
+    fn read(&self, name: &str, out: &mut dyn std::io::Write) -> Result<bool>;
+    /// The objects and folders in a folder, in order, and when each object was written.
+    fn names(&self, folder: &str, after: Option<&str>) -> Result<Vec<(String, Nanos)>>;
+    /// It is not atomic, and can be done again. An object that is not there is taken to have been renamed.
+    fn rename(&self, from: &str, to: &str, size: u64) -> Result<()>;
+    fn remove(&self, name: &str) -> Result<()>;
+}
+
+pub fn objects(endpoint: &Endpoint, access: &Access) -> Result<Box<dyn Objects>> {
+    match endpoint {
+        #[cfg(feature = "s3")]
+        Endpoint::S3 { .. } => Ok(Box::new(s3::Bucket::new(endpoint, access)?)),
+        _ => Err(mismatch()),
+    }
 }
 
 /// `stream` is the id of the stream that it will carry.

@@ -17,6 +17,7 @@ use crate::net::Client;
 use crate::plan::{Delivery, Input, Plan};
 use crate::record::Text;
 use crate::serve::Gate;
+use crate::store::Shared;
 use crate::transform::Rules;
 use crate::{error, system, tail, transport};
 
@@ -260,6 +261,9 @@ impl Options {
             describe(format!("source {:?}: from", source.name), &pull.endpoint, &|| {
                 transport::puller(pull, &source.name)?.probe()
             })?;
+        }
+        if let Some(store) = &plan.store.shared {
+            describe("store: in".to_owned(), &store.endpoint, &|| Shared::probe(store))?;
         }
         if is_fine {
             print(&format!("{} is valid\n", self.file.config.display()))?;

@@ -51,7 +51,8 @@ fn boundary(text: &str, zone: &TimeZone) -> Result<Instant, String> {
 
 impl Options {
     pub fn run(self) -> Outcome {
-        let (plan, ledger) = query::open(&self.file)?;
+        let (plan, ledger) =
+            if self.partner.is_some() { query::open(&self.file)? } else { query::open_store(&self.file)? };
         let zone = TimeZone::get(&self.time_zone)
             .map_err(|_| WrongCall(format!("unknown time zone `{}`; write it like Europe/Paris", self.time_zone)))?;
         let (from, to) =

@@ -10,6 +10,7 @@ use crate::ledger::Ledger;
 use crate::plan::Plan;
 use crate::report::{self, Key, Period, Query};
 use crate::route::HostPattern;
+use crate::store::Shared;
 use crate::time::{self, Instant, LATEST};
 use crate::{inbox, state};
 
@@ -27,6 +28,13 @@ pub(super) fn open(file: &ConfigFile) -> anyhow::Result<(Plan, Ledger)> {
     let plan = file.describe()?;
     let path = plan.state_dir.join(state::LEDGER);
     let ledger = Ledger::open_to_read(&path).with_context(|| path.display().to_string())?;
+    Ok((plan, ledger))
+}
+
+/// The same, with what the other collectors of a shared store have committed.
+pub(super) fn open_store(file: &ConfigFile) -> anyhow::Result<(Plan, Ledger)> {
+    let (plan, ledger) = open(file)?;
+    Shared::open(&plan, &ledger)?.iter().try_for_each(Shared::catch_up_on_all)?;
     Ok((plan, ledger))
 }
 
@@ -96,7 +104,7 @@ pub struct Report {
     /// Count only this source
     #[arg(long, value_name = "NAME", conflicts_with = "partner")]
     source: Option<String>,
-    /// Leave out sessions, top content and terminals, which take most of the time
+    /// Leave out sessions, top content and terminals
     #[arg(long)]
     brief: bool,
     #[arg(long, value_enum, default_value = "table", ignore_case = true)]
@@ -111,7 +119,7 @@ pub struct Report {
 
 impl Report {
     pub fn run(self) -> Outcome {
-        let (plan, ledger) = open(&self.file)?;
+        let (plan, ledger) = if self.partner.is_some() { open(&self.file)? } else { open_store(&self.file)? };
         let usual = if self.partner.is_some() { &[Key::Day][..] } else { &[Key::Source, Key::Host, Key::Day] };
         self.source.iter().try_for_each(|source| check_source(&plan, &ledger, source))?;
         let is_brief = self.brief || matches!(self.format, Format::Csv);
@@ -134,7 +142,7 @@ impl Report {
                 report::sent(&plan, &ledger, partner, self.destination.as_deref(), &query)?
             }
             None => {
-                if plan.sources.is_empty() {
+                if plan.sources.is_empty() && plan.store.shared.is_none() {
                     tracing::warn!("the config has no `sources`; for what this edge has sent, add --partner NAME");
                 }
                 let bar = progress_bar(Some(0), "{wide_bar} {human_pos} of {human_len} records");
@@ -169,7 +177,7 @@ pub struct Audit {
 
 impl Audit {
     pub fn run(self) -> Outcome {
-        let ((plan, ledger), period) = (open(&self.file)?, self.range.period()?);
+        let ((plan, ledger), period) = (open_store(&self.file)?, self.range.period()?);
         let audit = ledger.read(|db| report::audit::Audit::new(&plan, db, period))?;
         if audit.sources.is_empty() {
             return Err(WrongCall(

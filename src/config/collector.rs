@@ -60,4 +60,8 @@ pub struct Store {
     pub flush_interval: Option<Period>,
     /// How long records are kept. For ever, by default.
     pub retention: Option<Period>,
+    /// A bucket that several collectors share: `host`, `bucket-name`, `prefix`, `access-key-id` and `access-key-secret`.
+    pub s3: Value,
+    /// How to reach that bucket.
+    pub connect: Connect,
 }

@@ -18,7 +18,7 @@ use crate::export::{Backfill, Backfilled, Exporter, Job};
 use crate::ledger::{Decision, Note};
 use crate::report::audit::Audit;
 use crate::state::State;
-use crate::{disk, spool};
+use crate::{disk, spool, store};
 
 const SOCKET: &str = "control.sock";
 
@@ -77,7 +77,9 @@ fn abandon(state: &State, partner: &str, destination: Option<&str>, is_alone: bo
 /// Puts a decision on the record, under each of the names, if `audit` knows them all.
 fn decide(state: &State, note: Note, names: &[String], decision: &Decision) -> Result<Reply, Error> {
     let plan = state.plan();
-    state.ledger.write(|db| {
+    let shared = store::Shared::open(&plan, &state.ledger)?;
+    shared.iter().try_for_each(store::Shared::catch_up_on_all)?;
+    let reply = state.ledger.write(|db| {
         let audit = Audit::new(&plan, db, Default::default())?;
         let known: Vec<String> = match note {
             Note::Accepted => audit.findings().map(|(_, finding)| finding.id.clone()).collect(),
@@ -86,6 +88,7 @@ fn decide(state: &State, note: Note, names: &[String], decision: &Decision) -> R
                 .iter()
                 .map(|stream| &stream.node)
                 .chain(plan.sources.iter().flat_map(|source| &source.nodes))
+                .chain(db.notes::<Vec<String>>(Note::Expected)?.iter().flat_map(|(_, nodes)| nodes))
                 .map(|node| node.to_ascii_lowercase())
                 .collect(),
         };
@@ -96,7 +99,8 @@ fn decide(state: &State, note: Note, names: &[String], decision: &Decision) -> R
             ))),
             None => names.iter().try_for_each(|name| db.set_note(note, name, decision)).map(|()| Reply::Recorded),
         }
-    })
+    })?;
+    shared.iter().try_for_each(store::Shared::publish_decisions).map(|()| reply)
 }
 
 fn backfill(exporter: &mut Exporter, request: &Backfill) -> Result<Reply, Error> {

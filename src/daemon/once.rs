@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use crate::deliver::{self, Courier};
 use crate::export::Exporter;
 use crate::state::{Sleeper, State, lock};
-use crate::{collect, spool, store};
+use crate::{collect, spool};
 
 /// How many destinations or sources are worked on at once.
 const WIDTH: usize = 64;
@@ -46,8 +46,8 @@ pub fn run_once(state: &Arc<State>, progress: &dyn Fn(u64)) -> anyhow::Result<bo
     // A new stream starts from now, so it must be there before what it relays.
     let mut exporter = Exporter::open(Arc::clone(state), false)?;
     let drained = in_parallel(plan.sources.iter().collect(), |source| collect::drain(state, source));
-    store::ingest(state)?;
-    let mut is_whole = drained.into_iter().collect::<Result<Vec<bool>, _>>()?.into_iter().all(|has_worked| has_worked);
+    let mut is_whole = collect::store_once(state)?;
+    is_whole &= drained.into_iter().collect::<Result<Vec<bool>, _>>()?.into_iter().all(|has_worked| has_worked);
 
     let streams = state.ledger.read(|db| db.streams())?;
     let mut pushed: Vec<_> = streams.iter().filter(|stream| Courier::new(&plan, stream).is_some()).collect();
@@ -80,6 +80,5 @@ pub fn run_once(state: &Arc<State>, progress: &dyn Fn(u64)) -> anyhow::Result<bo
     }
     deliver::expire(state, true)?;
     collect::expire_originals(state)?;
-    store::expire(state)?;
     Ok(is_whole && !exporter.is_held_back() && exporter.problems().next().is_none())
 }

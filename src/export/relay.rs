@@ -31,6 +31,9 @@ struct Upstream {
     watermark: Option<Nanos>,
     /// Whether files beyond `sequence` may be there.
     is_open: bool,
+    /// The highest number of a missing message that has been passed on as a gap.
+    #[serde(default)]
+    given_up: u64,
     #[serde(skip)]
     has_changed: bool,
 }
@@ -79,6 +82,10 @@ impl Exporter {
     pub(super) fn relay(&mut self) -> Result<bool> {
         let Some(cursor) = self.relay_cursor().filter(|_| self.blocked.is_none()) else { return Ok(false) };
         let Some(file) = self.state.ledger.read(|db| db.received_after(cursor))? else { return Ok(false) };
+        // Until a shared store has taken it from this collector, it may turn out to be another's to relay.
+        if self.plan.store.shared.is_some() && !file.is_stored {
+            return Ok(false);
+        }
         let is_due = |index: &usize| {
             self.outlets[*index].stream.absence.is_none() && self.outlets[*index].stream.relayed < Some(file.number)
         };
@@ -104,13 +111,16 @@ impl Exporter {
         let is_loop = link.via.iter().any(|node| {
             *node == plan.node || plan.destinations.iter().any(|destination| destination.packaging.node == *node)
         });
-        if is_loop && file.records > 0 {
+        if file.is_elsewhere {
+            return Ok(Vec::new());
+        } else if is_loop && file.records > 0 {
             tracing::error!(
                 "source {:?}: {} has come round in a loop, and is not relayed again; correct the `hosts` along the chain",
                 file.source,
                 file.name
             );
-            return Ok(Vec::new());
+            // It may hold other records too.
+            return Ok(vec![whole]);
         } else if !file.is_kept {
             return Ok(vec![whole]);
         }
@@ -144,19 +154,22 @@ impl Exporter {
         let (now, mut gaps) = (system::now(), Vec::new());
         let retired = self.state.ledger.read(|db| {
             for upstream in self.upstreams.0.values_mut().filter(|upstream| upstream.is_open) {
-                let is_broken =
-                    db.lane(&upstream.source, &upstream.stream)?.is_some_and(|lane| !lane.missing.is_empty());
+                let lane = db.lane(&upstream.source, &upstream.stream)?.unwrap_or_default();
+                let missing = lane.missing.last().map_or(0, |&(_, last)| last);
                 upstream.is_open = false;
                 while let Some(file) = db.received_from(&upstream.source, &upstream.stream, upstream.sequence + 1)? {
-                    let Some(link) = file.description.link else { break };
-                    let is_whole = link.sequence == upstream.sequence + 1 && !is_broken;
+                    let Some(link) = &file.description.link else { break };
+                    let is_whole = link.sequence == upstream.sequence + 1 && missing <= upstream.given_up;
                     if file.number > cursor || (!is_whole && now < file.at + PATIENCE) {
                         upstream.is_open = true;
                         break;
                     }
-                    gaps.extend((!is_whole).then_some((upstream.watermark.unwrap_or(0), link.opened.0)));
+                    gaps.extend((!is_whole).then_some((upstream.watermark.unwrap_or(0), link.closed.0)));
                     (upstream.sequence, upstream.has_changed) = (link.sequence, true);
-                    upstream.watermark = upstream.watermark.max(link.watermark.map(|watermark| watermark.0));
+                    // The messages that this file's lane did not know of yet belong to a later gap.
+                    let known = file.lane.as_ref().map_or(0, |lane| lane.highest);
+                    upstream.given_up = upstream.given_up.max(missing.min(known));
+                    upstream.watermark = upstream.watermark.max(file.watermark());
                 }
             }
             db.notes::<crate::ledger::Decision>(Note::Retired)

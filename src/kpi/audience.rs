@@ -1,7 +1,8 @@
 //! Who watched what (RFC 7937 section 2.2.5.5.2), in memory that does not grow with the logs.
+//!
+//! URLs and sessions are known by their keys.
 
 use std::collections::BTreeMap;
-use std::hash::BuildHasher;
 use std::ops::Range;
 
 use foldhash::HashMap;
@@ -11,46 +12,19 @@ use crate::time::Nanos;
 
 const TOP: usize = 10;
 /// With more distinct URLs than this, the rarest are dropped and the leaders are counted again.
-const MAX_CONTENTS: usize = 400_000;
+const MAX_CONTENTS: usize = 200_000;
 /// How many leaders that second count is of.
 const CANDIDATES: usize = 1000;
 /// With more sessions than this, their figures are unknown.
 const MAX_SESSIONS: usize = 1_700_000;
-const MAX_AGENTS: usize = 100_000;
 const MAX_NAME: usize = 256;
-
-/// The first kind with a word that a user agent has, in lower case.
-const TERMINALS: [(&str, &[&str]); 6] = [
-    ("bot", &["bot", "crawler", "spider", "curl/", "wget/"]),
-    (
-        "tv",
-        &[
-            "apple tv",
-            "appletv",
-            "smart-tv",
-            "smarttv",
-            "android tv",
-            "hbbtv",
-            "roku",
-            "tizen",
-            "web0s",
-            "crkey",
-            "bravia",
-        ],
-    ),
-    ("console", &["playstation", "xbox", "nintendo"]),
-    ("tablet", &["ipad", "tablet", "kindle"]),
-    ("phone", &["iphone", "android", "mobile"]),
-    ("computer", &["windows", "macintosh", "x11", "cros"]),
-];
-const OTHER: usize = TERMINALS.len();
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Content {
     /// Without its query.
     pub url: String,
     pub requests: u64,
-    pub bytes: u128,
+    pub bytes: u64,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -61,121 +35,140 @@ pub struct Insights {
     pub mean_simultaneous_sessions: Option<f64>,
     pub top_content: Vec<Content>,
     /// Requests by kind of terminal, with `unknown` for those with no user agent.
-    pub terminals: BTreeMap<&'static str, u64>,
+    pub terminals: BTreeMap<String, u64>,
 }
 
-#[derive(Default)]
-pub struct Audience {
-    /// Texts are known by a 64-bit hash.
-    hasher: foldhash::quality::RandomState,
-    contents: HashMap<u64, Content>,
-    has_dropped: bool,
-    sessions: HashMap<u64, Range<Nanos>>,
-    has_too_many_sessions: bool,
-    agents: HashMap<u64, usize>,
-    /// By [`TERMINALS`], and then other and unknown.
-    terminals: [u64; OTHER + 2],
+/// A hash of 63 bits. The store holds these, so it must never change.
+pub fn key(text: &[u8]) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(text) >> 1
 }
 
 fn without_query(url: &[u8]) -> &[u8] {
     &url[..memchr::memchr(b'?', url).unwrap_or(url.len())]
 }
 
-fn name_of(url: &[u8]) -> String {
-    String::from_utf8_lossy(&url[..url.len().min(MAX_NAME)]).into_owned()
+pub fn content_key(url: &[u8]) -> u64 {
+    key(without_query(url))
 }
 
-impl Audience {
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Demand {
+    requests: u64,
+    bytes: u64,
+    /// Where one of its requests is, in the caller's terms, so that its URL can be looked up.
+    pub place: (u32, u32),
+}
+
+impl Demand {
     #[inline]
-    pub fn add_content(&mut self, url: &[u8], bytes: u64) {
-        let (url, known) = (without_query(url), self.contents.len());
-        let content = self.contents.entry(self.hasher.hash_one(url)).or_default();
-        (content.requests, content.bytes) = (content.requests + 1, content.bytes + u128::from(bytes));
-        // Most of a long tail is asked for once, and needs no name.
-        if content.url.is_empty() && !self.has_dropped && (content.requests > 1 || known < CANDIDATES) {
-            content.url = name_of(url);
-        }
-        if known >= MAX_CONTENTS {
-            // Misra and Gries: taking the same from every count keeps the frequent ones ahead.
-            let mut counts: Vec<u64> = self.contents.values().map(|content| content.requests).collect();
-            let median = *counts.select_nth_unstable(known / 2).1;
-            self.contents.retain(|_, content| {
-                content.requests = content.requests.saturating_sub(median);
-                content.requests > 0
-            });
-            self.has_dropped = true;
-        }
+    fn add(&mut self, other: Demand) {
+        let place = if other.requests > 0 { other.place } else { self.place };
+        *self =
+            Demand { requests: self.requests + other.requests, bytes: self.bytes.saturating_add(other.bytes), place };
     }
 
-    /// Whether the leaders' counts are short. If so, every URL must be passed again, to [`Audience::recount`].
-    pub fn begin_recount(&mut self) -> bool {
-        if self.has_dropped {
-            let mut leaders: Vec<(u64, u64)> =
-                self.contents.iter().map(|(&key, content)| (content.requests, key)).collect();
-            leaders.sort_unstable_by(|a, b| b.cmp(a));
-            self.contents = leaders.into_iter().take(CANDIDATES).map(|(_, key)| (key, Content::default())).collect();
-        }
-        self.has_dropped
-    }
-
-    pub fn recount(&mut self, url: &[u8], bytes: u64) {
+    pub fn named(self, url: &[u8]) -> Content {
         let url = without_query(url);
-        if let Some(content) = self.contents.get_mut(&self.hasher.hash_one(url)) {
-            (content.requests, content.bytes) = (content.requests + 1, content.bytes + u128::from(bytes));
-            if content.requests == 1 {
-                content.url = name_of(url);
-            }
+        let url = String::from_utf8_lossy(&url[..url.len().min(MAX_NAME)]).into_owned();
+        Content { url, requests: self.requests, bytes: self.bytes }
+    }
+}
+
+/// Finds the URLs that are most asked for.
+#[derive(Clone, Default)]
+pub struct Contents {
+    demands: HashMap<u64, Demand>,
+    has_dropped: bool,
+    /// Whether it counts only the keys that it already has.
+    is_closed: bool,
+}
+
+impl Contents {
+    #[inline]
+    pub fn add(&mut self, key: u64, bytes: u64, place: (u32, u32)) {
+        let demand = Demand { requests: 1, bytes, place };
+        if self.is_closed {
+            return self.demands.get_mut(&key).into_iter().for_each(|known| known.add(demand));
         }
+        if self.demands.len() >= MAX_CONTENTS {
+            self.drop_rarest();
+        }
+        self.demands.entry(key).or_default().add(demand);
     }
 
-    /// A session lasts from the start of its first request to the end of its last.
-    pub fn add_session(&mut self, id: &[u8], request: Range<Nanos>) {
-        self.has_too_many_sessions |= self.sessions.len() >= MAX_SESSIONS;
-        if !self.has_too_many_sessions {
-            let session = self.sessions.entry(self.hasher.hash_one(id)).or_insert(request.clone());
+    /// Misra and Gries: taking the same from every count keeps the frequent ones ahead.
+    #[cold]
+    fn drop_rarest(&mut self) {
+        let mut counts: Vec<u64> = self.demands.values().map(|demand| demand.requests).collect();
+        let median = *counts.select_nth_unstable(MAX_CONTENTS / 2).1;
+        let ahead = self.demands.drain().filter(|(_, demand)| demand.requests > median);
+        let ahead: Vec<_> =
+            ahead.map(|(key, demand)| (key, Demand { requests: demand.requests - median, ..demand })).collect();
+        self.demands.extend(ahead);
+        self.has_dropped = true;
+    }
+
+    pub fn merge(&mut self, other: Contents) {
+        other.demands.into_iter().for_each(|(key, demand)| self.demands.entry(key).or_default().add(demand));
+        self.has_dropped |= other.has_dropped;
+    }
+
+    fn first(&self, count: usize) -> Vec<(u64, Demand)> {
+        let order = |&(key, demand): &(u64, Demand)| std::cmp::Reverse((demand.requests, demand.bytes, key));
+        let mut all: Vec<(u64, Demand)> = self.demands.iter().map(|(&key, &demand)| (key, demand)).collect();
+        if all.len() > count {
+            all.select_nth_unstable_by_key(count, order);
+            all.truncate(count);
+        }
+        all.sort_unstable_by_key(order);
+        all
+    }
+
+    /// If the leaders' counts are short: what every request must be added to again, to make them exact.
+    pub fn recount(&self) -> Option<Contents> {
+        self.has_dropped.then(|| {
+            let demands = self.first(CANDIDATES).into_iter().map(|(key, _)| (key, Demand::default())).collect();
+            Contents { demands, has_dropped: false, is_closed: true }
+        })
+    }
+
+    /// By requests, and then by bytes.
+    pub fn leaders(&self) -> Vec<(u64, Demand)> {
+        self.first(TOP)
+    }
+}
+
+/// A session lasts from the start of its first request to the end of its last.
+#[derive(Default)]
+pub struct Sessions(HashMap<u64, Range<Nanos>>);
+
+impl Sessions {
+    #[inline]
+    pub fn add(&mut self, key: u64, request: Range<Nanos>) {
+        if self.0.len() <= MAX_SESSIONS {
+            let session = self.0.entry(key).or_insert(request.clone());
             *session = session.start.min(request.start)..session.end.max(request.end);
         }
     }
 
-    #[inline]
-    pub fn add_agent(&mut self, agent: Option<&[u8]>) {
-        if self.agents.len() >= MAX_AGENTS {
-            self.agents.clear();
-        }
-        let kind = agent.map_or(OTHER + 1, |agent| {
-            *self.agents.entry(self.hasher.hash_one(agent)).or_insert_with(|| {
-                let agent = String::from_utf8_lossy(agent).to_ascii_lowercase();
-                TERMINALS.iter().position(|(_, words)| words.iter().any(|word| agent.contains(word))).unwrap_or(OTHER)
-            })
-        });
-        self.terminals[kind] += 1;
-    }
-
-    /// `length` is that of the report's range.
+    /// The figures of sessions alone. `length` is that of the report's range.
     pub fn into_insights(self, length: Nanos) -> Insights {
-        let mut top_content: Vec<Content> =
-            self.contents.into_values().filter(|content| !content.url.is_empty()).collect();
-        top_content.sort_unstable_by(|a, b| b.requests.cmp(&a.requests).then_with(|| a.url.cmp(&b.url)));
-        top_content.truncate(TOP);
-        let names = TERMINALS.iter().map(|(name, _)| *name).chain(["other", "unknown"]);
-        let mut insights = Insights {
-            top_content,
-            terminals: names.zip(self.terminals).filter(|&(_, count)| count > 0).collect(),
-            ..Insights::default()
-        };
-        if !self.sessions.is_empty() && !self.has_too_many_sessions {
-            let (mut starts, mut ends): (Vec<Nanos>, Vec<Nanos>) =
-                self.sessions.into_values().map(|session| (session.start, session.end)).unzip();
-            let watched: f64 = starts.iter().zip(&ends).map(|(start, end)| (end - start) as f64).sum();
-            starts.sort_unstable();
-            ends.sort_unstable();
-            let open_at =
-                |(started, start): (usize, &Nanos)| (started + 1 - ends.partition_point(|end| end < start)) as u64;
-            insights.sessions = Some(starts.len() as u64);
-            insights.max_simultaneous_sessions = starts.iter().enumerate().map(open_at).max();
-            insights.mean_simultaneous_sessions = (length > 0).then(|| watched / length as f64);
+        if !(1..=MAX_SESSIONS).contains(&self.0.len()) {
+            return Insights::default();
         }
-        insights
+        let (mut starts, mut ends): (Vec<Nanos>, Vec<Nanos>) =
+            self.0.into_values().map(|session| (session.start, session.end)).unzip();
+        let watched: u128 = starts.iter().zip(&ends).map(|(start, end)| u128::from(end - start)).sum();
+        starts.sort_unstable();
+        ends.sort_unstable();
+        let open_at =
+            |(started, start): (usize, &Nanos)| (started + 1 - ends.partition_point(|end| end < start)) as u64;
+        Insights {
+            sessions: Some(starts.len() as u64),
+            max_simultaneous_sessions: starts.iter().enumerate().map(open_at).max(),
+            mean_simultaneous_sessions: (length > 0).then(|| watched as f64 / length as f64),
+            ..Insights::default()
+        }
     }
 }
 
@@ -185,14 +178,14 @@ mod tests {
 
     #[test]
     fn leaders_are_counted_exactly_among_more_urls_than_are_kept() {
-        let urls = || (0..500_000).map(|id| if id % 1000 == 0 { format!("/hit?{id}") } else { format!("/{id}") });
-        let mut audience = Audience::default();
-        urls().for_each(|url| audience.add_content(url.as_bytes(), 2));
-        assert!(audience.begin_recount());
-        urls().for_each(|url| audience.recount(url.as_bytes(), 2));
-        assert_eq!(
-            audience.into_insights(0).top_content[0],
-            Content { url: "/hit".to_owned(), requests: 500, bytes: 1000 }
-        );
+        let count = |mut contents: Contents| {
+            for id in 0..500_000 {
+                let url = if id % 1000 == 0 { format!("/hit?{id}") } else { format!("/{id}") };
+                contents.add(content_key(url.as_bytes()), 2, (0, 0));
+            }
+            contents
+        };
+        let (found, demand) = count(count(Contents::default()).recount().unwrap()).leaders()[0];
+        assert_eq!((found, demand.requests, demand.bytes), (key(b"/hit"), 500, 1000));
     }
 }

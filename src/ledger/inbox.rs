@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Db, signed, to_json};
-use crate::container::Description;
+use super::{Db, Lane, signed, to_json};
+use crate::container::{Description, Link};
 use crate::error::Result;
 use crate::time::{Instant, Nanos};
 
@@ -38,10 +38,21 @@ pub struct Received {
     pub late: u64,
     /// The earliest and the latest completion time.
     pub times: Option<(Nanos, Nanos)>,
-    /// Whether it was put together here from messages, whose numbers prove what its link cannot.
-    pub is_batch: bool,
+    /// What its transport knows it by, or else its lane's name.
+    pub key: String,
+    /// Its lane as this file left it, if it was put together from messages. Their numbers prove what its link cannot.
+    pub lane: Option<Lane>,
+    /// Whether another collector put it in a shared store.
+    pub is_elsewhere: bool,
     /// Whether the file itself is still in the inbox.
     pub is_kept: bool,
+}
+
+impl Received {
+    /// A file cannot speak for a time after it came, whatever its sender's clock showed.
+    pub fn watermark(&self) -> Option<Nanos> {
+        Some(self.description.link.as_ref()?.watermark?.0.min(self.at))
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -107,6 +118,14 @@ impl Db<'_> {
             .pop())
     }
 
+    /// The file that has this id, or this place in a stream.
+    pub fn rival(&self, source: &str, id: &str, link: Option<&Link>) -> Result<Option<Received>> {
+        match (self.received(source, id)?, link) {
+            (None, Some(link)) => self.received_at(source, &link.stream, link.sequence),
+            (found, _) => Ok(found),
+        }
+    }
+
     /// A stream's first file with this sequence number or a later one.
     pub fn received_from(&self, source: &str, stream: &str, sequence: u64) -> Result<Option<Received>> {
         let sql =
@@ -119,8 +138,19 @@ impl Db<'_> {
         Ok(self.values("SELECT data FROM received WHERE number > ? ORDER BY number LIMIT 1", [number])?.pop())
     }
 
-    pub fn unstored(&self, limit: u32) -> Result<Vec<Received>> {
-        self.values("SELECT data FROM received WHERE NOT stored ORDER BY number LIMIT ?", [limit])
+    /// The sources that have files waiting for the store.
+    pub fn unstored_sources(&self) -> Result<Vec<String>> {
+        let sql = "SELECT DISTINCT source FROM received INDEXED BY received_unstored WHERE NOT stored";
+        self.rows(sql, [], |row| Ok(row.get(0)?))
+    }
+
+    /// A source's oldest files that wait for the store, of those with a number below `until`.
+    pub fn unstored(&self, source: &str, until: i64, limit: u32) -> Result<Vec<Received>> {
+        self.values(
+            "SELECT data FROM received INDEXED BY received_unstored WHERE NOT stored AND source = ? AND number < ?
+                ORDER BY number LIMIT ?",
+            (source, until, limit),
+        )
     }
 
     /// A source's files that are still in the inbox, and that came before `time`.
@@ -138,9 +168,11 @@ impl Db<'_> {
         })
     }
 
-    /// The sources that any file has come from.
+    /// The sources that any file has come from, and those of a shared store's other collectors.
     pub fn sources(&self) -> Result<Vec<String>> {
-        self.rows("SELECT DISTINCT source FROM received ORDER BY source", [], |row| Ok(row.get(0)?))
+        let sql =
+            "SELECT DISTINCT source FROM received UNION SELECT name FROM notes WHERE kind = 'expected' ORDER BY 1";
+        self.rows(sql, [], |row| Ok(row.get(0)?))
     }
 
     pub fn source_totals(&self, source: &str) -> Result<SourceTotals> {

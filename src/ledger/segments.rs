@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Db, signed, to_json};
+use super::{Db, Note, signed, to_json};
 use crate::error::Result;
 
 /// One Parquet file, with records of one source and one day.
@@ -13,6 +13,10 @@ pub struct Segment {
     /// Days since the epoch.
     pub day: u64,
     pub records: u64,
+    #[serde(default)]
+    pub size: u64,
+    #[serde(default)]
+    pub crc32: u32,
 }
 
 impl Db<'_> {
@@ -36,7 +40,9 @@ impl Db<'_> {
         )
     }
 
-    pub fn remove_segment(&self, name: &str) -> Result<()> {
-        self.execute("DELETE FROM segments WHERE name = ?", [name]).map(drop)
+    /// Takes a source's earlier days out of the catalogue, and remembers that it had them.
+    pub fn remove_days_before(&self, source: &str, day: u64) -> Result<()> {
+        self.execute("DELETE FROM segments WHERE source = ? AND day < ?", (source, signed(day)))?;
+        self.set_note(Note::KeptFrom, source, &day.max(self.note(Note::KeptFrom, source)?.unwrap_or(0)))
     }
 }

@@ -1,19 +1,17 @@
 //! Fetches from servers that are not trusted: to stay on their origin, to stop, or to be brief.
 
 use std::io::{Read, Write};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use reqwest::StatusCode;
 use reqwest::header::{CONTENT_ENCODING, HeaderName};
 use reqwest::redirect::Policy;
 
-use super::{runtime, tls};
+use super::{Pace, runtime, tls};
 use crate::config::Connect;
 use crate::error::{Doing, Error, Kind, Result, with_causes};
 
 const MAX_REDIRECTS: usize = 5;
-/// A response that comes slower than this many bytes a second is given up.
-const SLOWEST: u64 = 2000;
 
 pub struct Client {
     inner: reqwest::Client,
@@ -117,13 +115,10 @@ impl Response {
 
     /// Writes the body as it comes, still compressed if it is.
     pub fn copy_to(mut self, out: &mut dyn Write) -> Result<()> {
-        let (started, url, mut length) = (Instant::now(), self.url().to_string(), 0);
+        let (mut pace, url) = (Pace::new(self.timeout), self.url().to_string());
         while let Some(chunk) = runtime()?.block_on(self.inner.chunk()).map_err(|error| failed(&url, error))? {
             out.write_all(&chunk).doing("store", &url)?;
-            length += chunk.len() as u64;
-            if started.elapsed() > self.timeout + Duration::from_secs(length / SLOWEST) {
-                return Err(Error::passing(format!("{url} sends less than the least of {SLOWEST} bytes a second")));
-            }
+            pace.note(chunk.len(), &url)?;
         }
         Ok(())
     }

@@ -138,7 +138,7 @@ impl StreamAudit {
             let (records, bytes) = last.as_ref().map_or((0, 0), |(_, last)| (last.total_records, last.total_bytes));
             let (records, bytes) = (link.total_records.saturating_sub(records), link.total_bytes.saturating_sub(bytes));
             let has_other_bytes = file.is_stored && file.dropped + file.flawed == 0 && bytes != file.bytes;
-            if !file.is_batch && (records != file.records + file.dropped || has_other_bytes) {
+            if file.lane.is_none() && (records != file.records + file.dropped || has_other_bytes) {
                 let message = format!(
                     "{name} has {} records and {} bytes, and the stream's totals say {records} and {bytes}",
                     file.records, file.bytes
@@ -214,7 +214,8 @@ impl Audit {
         let (mut unchained, mut has_files) = (0, false);
         db.each_received(&source, |mut file| {
             has_files = true;
-            let Some(link) = file.description.link.take() else {
+            let watermark = file.watermark().map(Instant);
+            let Some(link) = file.description.link.take().map(|link| Link { watermark, ..link }) else {
                 let (first, last) = file.times.unwrap_or((0, LATEST));
                 if terms.period.touches(first, last) {
                     unchained += 1;
@@ -262,12 +263,11 @@ impl Audit {
         for refused in db.refused(&source)?.into_iter().filter(|refused| terms.period.touches(0, refused.at.0)) {
             find("quarantined", format!("{} is quarantined: {}", refused.name, refused.reason));
         }
-        let expected = plan
-            .sources
-            .iter()
-            .filter(|known| known.name == source)
-            .flat_map(|known| &known.nodes)
-            .filter(|node| !terms.retired.contains_key(&node.to_ascii_lowercase()));
+        let nodes = match plan.sources.iter().find(|known| known.name == source) {
+            Some(own) => own.nodes.clone(),
+            None => db.note(Note::Expected, &source)?.unwrap_or_default(),
+        };
+        let expected = nodes.iter().filter(|node| !terms.retired.contains_key(&node.to_ascii_lowercase()));
         for node in expected.filter(|node| !streams.iter().any(|stream| stream.node.eq_ignore_ascii_case(node))) {
             find("silent", format!("the node {node} is expected, and has never reported"));
         }

@@ -86,10 +86,12 @@ pub(super) struct Group {
 }
 
 /// A row of the store: its batch, where the keys' columns begin in it, and its place.
-type Stored<'s> = Option<(&'s Columns, usize, usize)>;
+type Stored<'s> = (&'s Columns, usize, usize);
 
 pub(super) struct Groups {
     by: Vec<Key>,
+    /// How many of the keys are columns of the store.
+    columns: usize,
     groups: Vec<Group>,
     /// By the keys' values, joined.
     index: HashMap<Box<[u8]>, usize>,
@@ -106,7 +108,7 @@ fn parts<'p>(
     by: &'p [Key],
     source: &'p str,
     time: Option<Nanos>,
-    stored: Stored<'p>,
+    stored: Option<Stored<'p>>,
 ) -> impl Iterator<Item = (Key, Part<'p>)> {
     let mut next = stored.map_or(0, |(_, first, _)| first);
     by.iter().map(move |&key| {
@@ -124,11 +126,49 @@ fn parts<'p>(
 
 impl Groups {
     pub fn new(by: &[Key]) -> Groups {
-        Groups { by: by.to_vec(), groups: Vec::new(), index: HashMap::default(), joined: Vec::new() }
+        let columns = by.iter().filter_map(|key| key.column()).count();
+        Groups { by: by.to_vec(), columns, groups: Vec::new(), index: HashMap::default(), joined: Vec::new() }
     }
 
+    /// The tally of requests of which only the source and the time are known.
+    pub fn tally(&mut self, source: &str, time: Nanos) -> &mut Tally {
+        let at = self.find(source, Some(time), None);
+        &mut self.groups[at].tally
+    }
+
+    /// `previous` is the last row of the same batch that had a time, and its group. Most rows are like it.
     #[inline]
-    pub fn tally(&mut self, source: &str, time: Option<Nanos>, stored: Stored) -> &mut Tally {
+    pub fn tally_row(
+        &mut self,
+        source: &str,
+        time: Option<Nanos>,
+        stored: Stored,
+        previous: &mut Option<(usize, usize)>,
+    ) -> &mut Tally {
+        let (rows, first, row) = stored;
+        let same = previous.filter(|&(other, at)| {
+            time.is_some_and(|time| self.groups[at].period.contains(&time))
+                && (first..first + self.columns).all(|column| rows.is_same(column, row, other))
+        });
+        let at = same.map_or_else(|| self.find(source, time, Some(stored)), |(_, at)| at);
+        *previous = time.map(|_| (row, at));
+        &mut self.groups[at].tally
+    }
+
+    pub fn merge(&mut self, other: Groups) {
+        let mut theirs: Vec<Option<Group>> = other.groups.into_iter().map(Some).collect();
+        for (joined, group) in other.index.into_iter().filter_map(|(joined, at)| Some((joined, theirs[at].take()?))) {
+            match self.index.get(&joined) {
+                Some(&at) => self.groups[at].tally.merge(&group.tally),
+                None => {
+                    self.index.insert(joined, self.groups.len());
+                    self.groups.push(group);
+                }
+            }
+        }
+    }
+
+    fn find(&mut self, source: &str, time: Option<Nanos>, stored: Option<Stored>) -> usize {
         self.joined.clear();
         for (_, part) in parts(&self.by, source, time, stored) {
             let (number, text) = match part {
@@ -139,12 +179,11 @@ impl Groups {
             self.joined.extend_from_slice(&number.unwrap_or(u64::MAX).to_le_bytes());
             self.joined.extend_from_slice(text);
         }
-        let at = self.index.get(&self.joined[..]).copied().unwrap_or_else(|| self.add(source, time, stored));
-        &mut self.groups[at].tally
+        self.index.get(&self.joined[..]).copied().unwrap_or_else(|| self.add(source, time, stored))
     }
 
     #[cold]
-    fn add(&mut self, source: &str, time: Option<Nanos>, stored: Stored) -> usize {
+    fn add(&mut self, source: &str, time: Option<Nanos>, stored: Option<Stored>) -> usize {
         let mut group = Group { keys: Map::new(), period: 0..LATEST, tally: Tally::default() };
         for (key, part) in parts(&self.by, source, time, stored) {
             let value = match part {
@@ -153,14 +192,12 @@ impl Groups {
                 Part::Period(period) => period.map(|period| {
                     group.period = group.period.start.max(period.start)..group.period.end.min(period.end);
                     let start = time::iso(period.start);
-                    start[..if key == Key::Hour {
-                        start.len()
-                    } else if key == Key::Day {
-                        10
-                    } else {
-                        7
-                    }]
-                        .into()
+                    let length = match key {
+                        Key::Hour => start.len(),
+                        Key::Day => "2026-03-01".len(),
+                        _ => "2026-03".len(),
+                    };
+                    start[..length].into()
                 }),
             };
             group.keys.insert(key.name().to_owned(), value.unwrap_or_default());

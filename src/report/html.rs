@@ -82,7 +82,7 @@ impl Report {
         let insights = self.insights.clone().unwrap_or_default();
         let lists = [
             bars("Top content", insights.top_content.iter().map(|content| (content.url.clone(), content.requests))),
-            bars("Terminals", insights.terminals.iter().map(|(name, count)| ((*name).to_owned(), *count))),
+            bars("Terminals", insights.terminals.iter().map(|(name, count)| (name.clone(), *count))),
             bars("Failures by status", self.total.failures.iter().map(|(status, count)| (status.to_string(), *count))),
         ];
         let mut rows = self.cells();

@@ -60,7 +60,7 @@ pub fn sent_files(db: &Db, streams: &[(StreamId, String)], period: Period) -> Re
 pub fn collected_files(db: &Db, source: &str, period: Period) -> Result<Files> {
     let mut files = Files::new();
     db.each_received(source, |file| {
-        if !file.is_batch && file.times.is_some_and(|(first, last)| period.touches(first, last)) {
+        if file.lane.is_none() && file.times.is_some_and(|(first, last)| period.touches(first, last)) {
             let (stream, sequence) = file.description.link.map(|link| (link.stream, link.sequence)).unwrap_or_default();
             files.insert(file.id, Listed { stream, sequence, sha256: file.sha256, records: file.records });
         }

@@ -7,6 +7,7 @@ use serde::Serialize;
 use super::table;
 use crate::batch::Counts;
 use crate::error::Result;
+use crate::health::STORE_HEALTH;
 use crate::ledger::{Db, Health, InputState, Log, Note, Refused, SourceTotals, Stream};
 use crate::plan::{Delivery, Input, Plan, Source};
 use crate::quantity::{grouped, scaled};
@@ -69,6 +70,9 @@ pub struct Status {
     pub inputs: Vec<InputStatus>,
     pub destinations: Vec<DestinationStatus>,
     pub sources: Vec<SourceStatus>,
+    /// Of a shared store.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub store: Option<Health>,
 }
 
 fn input_status(db: &Db, input: &Input, logs: &[Log]) -> Result<InputStatus> {
@@ -166,6 +170,7 @@ impl Status {
             inputs: plan.inputs.iter().map(|input| input_status(db, input, &logs)).collect::<Result<_>>()?,
             destinations,
             sources: plan.sources.iter().map(|source| source_status(db, source)).collect::<Result<_>>()?,
+            store: plan.store.shared.is_some().then_some(db.note(Note::Collection, STORE_HEALTH)?.unwrap_or_default()),
         })
     }
 
@@ -254,7 +259,9 @@ impl Status {
             "source,last pulled,files,records,dropped,quarantined,backlog",
             2,
             self.sources.iter().map(source).collect(),
-            errors.collect(),
+            errors
+                .chain(self.store.iter().filter_map(|store| Some(format!("the store: {}", store.last_error.as_ref()?))))
+                .collect(),
         );
         text
     }

@@ -1,17 +1,19 @@
 //! Reads chosen columns of a segment, some thousands of rows at a time.
 
 use std::fs::File;
-use std::path::Path;
+use std::path::PathBuf;
 
 use parquet::column::reader::ColumnReader;
 use parquet::data_type::ByteArray;
 use parquet::errors::ParquetError;
 use parquet::file::reader::{FileReader, SerializedFileReader};
 
+use super::Shared;
 use super::schema::Column;
 use super::write::to_io;
 use crate::error::{Doing, Result};
 use crate::ledger::Segment;
+use crate::plan::Plan;
 
 const BATCH: usize = 4096;
 const NULL: i64 = -1;
@@ -42,6 +44,16 @@ impl Columns {
     pub fn text(&self, column: usize, row: usize) -> Option<&[u8]> {
         self.columns[column].texts.get(self.number(column, row)? as usize).map(ByteArray::data)
     }
+
+    /// Whether a column has the same value in two rows.
+    #[inline]
+    pub fn is_same(&self, column: usize, row: usize, other: usize) -> bool {
+        match (self.text(column, row), self.text(column, other)) {
+            // Values that come from a dictionary share their bytes.
+            (Some(text), Some(theirs)) => std::ptr::eq(text, theirs) || text == theirs,
+            _ => self.number(column, row) == self.number(column, other),
+        }
+    }
 }
 
 impl Values {
@@ -71,43 +83,66 @@ impl Values {
     }
 }
 
-pub fn scan(root: &Path, segment: &Segment, wanted: &[Column], visit: &mut dyn FnMut(&Columns)) -> Result<()> {
-    let path = super::segment_path(root, segment);
-    // The collector may be between its commit and its rename, or may have crashed there.
-    let file = File::open(&path)
-        .or_else(|_| File::open(super::staged_path(root, &segment.name)))
-        .or_else(|_| File::open(&path));
-    file.and_then(|file| scan_file(file, wanted, visit).map_err(to_io)).doing("read", path.display())
+/// An open segment.
+pub struct Reader {
+    file: SerializedFileReader<File>,
+    path: PathBuf,
 }
 
-fn scan_file(file: File, wanted: &[Column], visit: &mut dyn FnMut(&Columns)) -> Result<(), ParquetError> {
-    let reader = SerializedFileReader::new(file)?;
-    let schema = reader.metadata().file_metadata().schema_descr();
-    let place = |column: &Column| {
-        let found = schema.columns().iter().position(|found| found.name() == column.name());
-        found.ok_or_else(|| ParquetError::General(format!("it has no column {}", column.name())))
-    };
-    let places: Vec<usize> = wanted.iter().map(place).collect::<Result<_, _>>()?;
-    let mut batch = Columns { columns: wanted.iter().map(|_| Values::default()).collect(), rows: 0 };
-    for group in 0..reader.num_row_groups() {
-        let group = reader.get_row_group(group)?;
-        let mut readers: Vec<ColumnReader> =
-            places.iter().map(|&place| group.get_column_reader(place)).collect::<Result<_, _>>()?;
+impl Reader {
+    /// A segment of a shared store is copied to a temporary file, in one request.
+    pub fn open(plan: &Plan, shared: Option<&Shared>, segment: &Segment) -> Result<Reader> {
+        let (file, path) = match shared {
+            Some(shared) => {
+                let mut file = tempfile::tempfile().doing("make a file in", std::env::temp_dir().display())?;
+                shared.download(segment, &mut file)?;
+                (Ok(file), super::place(segment).into())
+            }
+            None => {
+                let path = super::segment_path(&plan.state_dir, segment);
+                // The collector may be between its commit and its rename, or may have crashed there.
+                let staged = super::staged_path(&plan.state_dir, &segment.name);
+                (File::open(&path).or_else(|_| File::open(staged)).or_else(|_| File::open(&path)), path)
+            }
+        };
+        let file =
+            file.and_then(|file| SerializedFileReader::new(file).map_err(to_io)).doing("read", path.display())?;
+        Ok(Reader { file, path })
+    }
+
+    pub fn row_groups(&self) -> usize {
+        self.file.num_row_groups()
+    }
+
+    /// Shows one row group to `visit`, until it returns false.
+    pub fn scan(&self, group: usize, wanted: &[Column], visit: &mut dyn FnMut(&Columns) -> bool) -> Result<()> {
+        self.scan_group(group, wanted, visit).map_err(to_io).doing("read", self.path.display())
+    }
+
+    fn scan_group(
+        &self,
+        group: usize,
+        wanted: &[Column],
+        visit: &mut dyn FnMut(&Columns) -> bool,
+    ) -> Result<(), ParquetError> {
+        let (schema, group) = (self.file.metadata().file_metadata().schema_descr(), self.file.get_row_group(group)?);
+        let open = |column: &Column| {
+            let found = schema.columns().iter().position(|found| found.name() == column.name());
+            group.get_column_reader(
+                found.ok_or_else(|| ParquetError::General(format!("it has no column {}", column.name())))?,
+            )
+        };
+        let mut readers: Vec<ColumnReader> = wanted.iter().map(open).collect::<Result<_, _>>()?;
+        let mut batch = Columns { columns: wanted.iter().map(|_| Values::default()).collect(), rows: 0 };
         loop {
-            let counts: Vec<usize> = batch
-                .columns
-                .iter_mut()
-                .zip(&mut readers)
-                .map(|(values, reader)| values.read(reader))
-                .collect::<Result<_, _>>()?;
+            let counts = batch.columns.iter_mut().zip(&mut readers).map(|(values, reader)| values.read(reader));
+            let counts: Vec<usize> = counts.collect::<Result<_, _>>()?;
             batch.rows = counts.first().copied().unwrap_or(0);
             if counts.iter().any(|&count| count != batch.rows) {
                 return Err(ParquetError::General("its columns have different lengths".to_owned()));
-            } else if batch.rows == 0 {
-                break;
+            } else if batch.rows == 0 || !visit(&batch) {
+                return Ok(());
             }
-            visit(&batch);
         }
     }
-    Ok(())
 }

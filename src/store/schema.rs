@@ -1,4 +1,4 @@
-//! The columns of the store. `docs/collector.md` describes them; a change there is a change of format.
+//! The columns of the store. `docs/store.md` describes them; a change there is a change of format.
 
 use crate::record::{Number, Text};
 
@@ -18,9 +18,13 @@ pub enum Column {
     /// Other headers and unknown fields, as a JSON object.
     Extra,
     FileId,
+    /// These three are worked out as a record is stored, so that a report reads no long text.
+    ContentKey,
+    SessionKey,
+    Terminal,
 }
 
-pub(super) const COLUMNS: [(&str, Column); 33] = [
+pub(super) const COLUMNS: [(&str, Column); 36] = [
     ("time", Column::Time),
     ("host", Column::Text(Text::Host)),
     ("bytes", Column::Bytes),
@@ -54,6 +58,9 @@ pub(super) const COLUMNS: [(&str, Column); 33] = [
     ("s_upstream_total_bytes", Column::Number(Number::UpstreamBytes)),
     ("extra", Column::Extra),
     ("file_id", Column::FileId),
+    ("content_key", Column::ContentKey),
+    ("session_key", Column::SessionKey),
+    ("terminal", Column::Terminal),
 ];
 
 impl Column {
@@ -66,7 +73,9 @@ impl Column {
 pub(super) fn message() -> String {
     let field = |(name, column): &(&str, Column)| match column {
         Column::Time => format!("optional int64 {name} (TIMESTAMP(MICROS,true));"),
-        Column::DurationMicros | Column::Bytes | Column::Number(_) => format!("optional int64 {name};"),
+        Column::DurationMicros | Column::Bytes | Column::Number(_) | Column::ContentKey | Column::SessionKey => {
+            format!("optional int64 {name};")
+        }
         Column::Cached => format!("optional boolean {name};"),
         _ => format!("optional binary {name} (STRING);"),
     };

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parquet::basic::{Compression, ZstdLevel};
+use flate2::CrcWriter;
+use parquet::basic::{Compression, Encoding, ZstdLevel};
 use parquet::column::writer::ColumnWriter;
 use parquet::data_type::ByteArray;
 use parquet::errors::ParquetError;
@@ -17,7 +18,7 @@ use super::schema::{self, COLUMNS, Column};
 use crate::error::{Doing, Result};
 use crate::ledger::Segment;
 use crate::record::{Number, Record, Side, Text};
-use crate::{disk, json, uri};
+use crate::{disk, json, kpi, uri};
 
 /// A row group ends at whichever of these comes first.
 const GROUP_ROWS: usize = 65_536;
@@ -89,7 +90,8 @@ impl Buffer {
 pub struct SegmentWriter {
     path: PathBuf,
     segment: Segment,
-    writer: SerializedFileWriter<File>,
+    writer: SerializedFileWriter<CrcWriter<File>>,
+    terminals: kpi::Terminals,
     buffers: [Buffer; COLUMNS.len()],
 }
 
@@ -108,16 +110,24 @@ impl SegmentWriter {
             .set_statistics_enabled(EnabledStatistics::None);
         properties = properties.set_column_statistics_enabled("time".into(), EnabledStatistics::Chunk);
         // These are mostly all different, so a dictionary would be built only to be thrown away.
-        for column in ["time", "u_uri", "cs_uri", "bytes", "sc_total_bytes", "sc_entity_bytes"] {
+        for column in ["u_uri", "cs_uri"] {
             properties = properties.set_column_dictionary_enabled(column.into(), false);
         }
-        let file = disk::create(&path)?;
+        // Packed differences are as small as compression would make these, and far quicker to read.
+        for column in ["time", "duration_us", "bytes", "sc_total_bytes", "sc_entity_bytes"] {
+            properties = properties
+                .set_column_dictionary_enabled(column.into(), false)
+                .set_column_encoding(column.into(), Encoding::DELTA_BINARY_PACKED)
+                .set_column_compression(column.into(), Compression::UNCOMPRESSED);
+        }
+        let file = CrcWriter::new(disk::create(&path)?);
         let writer = parquet::schema::parser::parse_message_type(&schema::message())
             .and_then(|schema| SerializedFileWriter::new(file, Arc::new(schema), Arc::new(properties.build())));
         Ok(SegmentWriter {
             writer: writer.map_err(to_io).doing("write", path.display())?,
             path,
             segment,
+            terminals: kpi::Terminals::default(),
             buffers: std::array::from_fn(|_| Buffer::default()),
         })
     }
@@ -138,6 +148,11 @@ impl SegmentWriter {
                 }
                 Column::Extra => buffer.push_extra(record),
                 Column::FileId => buffer.push_text(Some(file_id.as_bytes())),
+                Column::ContentKey => buffer.push_number(record.upstream_uri().map(kpi::content_key)),
+                Column::SessionKey => buffer.push_number(record.text(Text::SessionId).map(kpi::key)),
+                Column::Terminal => {
+                    buffer.push_text(record.text(Text::UserAgent).map(|agent| self.terminals.kind(agent).as_bytes()))
+                }
             }
             text += buffer.text.len();
         }
@@ -169,7 +184,8 @@ impl SegmentWriter {
             .and_then(|()| self.writer.into_inner())
             .map_err(to_io)
             .doing("write", self.path.display())?;
-        disk::sync(&file, &self.path)?;
-        Ok(self.segment)
+        disk::sync(file.get_ref(), &self.path)?;
+        let size = file.get_ref().metadata().doing("measure", self.path.display())?.len();
+        Ok(Segment { size, crc32: file.crc().sum(), ..self.segment })
     }
 }

@@ -1,8 +1,11 @@
 //! S3 and the stores that are compatible with it.
 
+mod objects;
+mod puller;
+mod sink;
+
 use std::io::{Read, Write};
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use aws_sdk_s3::config::retry::RetryConfig;
 use aws_sdk_s3::config::timeout::TimeoutConfig;
@@ -17,26 +20,19 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use md5::{Digest, Md5};
 
-use super::tree::is_temporary;
-use super::{Parcel, Puller, Sink, Undeliverable};
-use crate::container::{Description, Digesting, SIDECAR_SUFFIX, sidecar_name};
+pub use puller::BucketPuller;
+
+use crate::container::{Description, Digesting};
 use crate::error::{Doing, Error, Kind, Result, with_causes};
-use crate::inbox::{Inbox, Offer, Pulled};
 use crate::metadata::{Endpoint, Secret};
-use crate::plan::{Access, Pull};
-use crate::time::{self, DAY_SECONDS, Nanos, SECOND};
-use crate::{net, secrets, system};
+use crate::plan::Access;
+use crate::{net, secrets};
 
 /// A larger file goes in parts of this size, so that memory stays flat and a retry is short.
 const PART: u64 = 8 << 20;
 const MAX_PARTS: u64 = 10_000;
-/// The user metadata that carries a file's description, in base64. S3 allows 2 KB of it.
+/// The user metadata that carries a file's description, in base64.
 const DESCRIPTION: &str = "cdnilog";
-const MAX_DESCRIPTION: usize = 1900;
-const USUAL_PAUSE: Duration = Duration::from_secs(10);
-/// Between full listings, a bucket whose names begin with the date is listed only this far back.
-const LOOK_BACK: Nanos = 2 * DAY_SECONDS * SECOND;
-const SWEEP_INTERVAL: Duration = Duration::from_secs(3600);
 
 pub struct Bucket {
     client: aws_sdk_s3::Client,
@@ -196,11 +192,13 @@ impl Bucket {
         let description = object
             .metadata()
             .and_then(|metadata| Description::from_json(&BASE64.decode(metadata.get(DESCRIPTION)?).ok()?).ok());
+        let mut pace = net::Pace::new(self.timeout);
         while let Some(chunk) = net::runtime()?
             .block_on(object.body.try_next())
             .map_err(|error| Error::passing(format!("cannot read {key} at {}: {}", self.place, with_causes(&error))))?
         {
             out.write_all(&chunk).doing("store", key)?;
+            pace.note(chunk.len(), &self.place)?;
         }
         Ok(Some(description))
     }
@@ -258,18 +256,22 @@ impl Bucket {
         }
     }
 
-    fn create(&mut self, name: &str, content: &Content) -> Result<()> {
+    fn create_once(&mut self, name: &str, content: &Content) -> Result<()> {
         let key = format!("{}{name}", self.prefix);
         // Some stores ignore `If-None-Match`, so look first.
         if self.has(&key, content)? {
             return Ok(());
         }
-        match if content.size <= PART { self.put(&key, content) } else { self.put_in_parts(&key, content) } {
+        match self.send(&key, content) {
             // The name holds the file's own id, so what is there came from an earlier try, unless a look shows otherwise.
             Err(Failure(_, Some(412))) => self.has(&key, content).map(drop),
-            Err(Failure(_, Some(501))) if std::mem::take(&mut self.takes_conditions) => self.create(name, content),
+            Err(Failure(_, Some(501))) if std::mem::take(&mut self.takes_conditions) => self.create_once(name, content),
             outcome => Ok(outcome?),
         }
+    }
+
+    fn send(&self, key: &str, content: &Content) -> Result<(), Failure> {
+        if content.size <= PART { self.put(key, content) } else { self.put_in_parts(key, content) }
     }
 
     fn condition(&self) -> Option<String> {
@@ -370,171 +372,4 @@ struct Content<'c> {
     /// The digest that the metadata states.
     sha256: Option<String>,
     metadata: Option<std::collections::HashMap<String, String>>,
-}
-
-impl Sink for Bucket {
-    fn probe(&mut self) -> Result<String> {
-        // Beginning an upload needs the right to write, and leaves no object.
-        let key = format!("{}.cdnilog-check", self.prefix);
-        let id = self
-            .call("begin an upload", 0, self.client.create_multipart_upload().bucket(&self.name).key(&key).send())?
-            .upload_id;
-        _ = self.call(
-            "abort an upload",
-            0,
-            self.client.abort_multipart_upload().bucket(&self.name).key(&key).set_upload_id(id).send(),
-        );
-        Ok("the bucket can be written to".to_owned())
-    }
-
-    fn commit(&mut self, parcel: &Parcel) -> Result<Undeliverable> {
-        let brief = BASE64.encode(Description { transforms: Vec::new(), ..parcel.description.clone() }.to_json());
-        let fits = brief.len() <= MAX_DESCRIPTION;
-        if parcel.has_sidecar
-            || (!fits && !parcel.description.container_type.is_some_and(|container| container.describes_itself()))
-        {
-            let sidecar = parcel.description.to_json();
-            let open = || Ok(Box::new(sidecar.as_bytes()) as Box<dyn Read>);
-            self.create(
-                &sidecar_name(parcel.name),
-                &Content {
-                    open: &open,
-                    size: sidecar.len() as u64,
-                    media_type: "application/json",
-                    sha256: None,
-                    metadata: None,
-                },
-            )?;
-        }
-        let open =
-            || Ok(Box::new(std::fs::File::open(parcel.path).doing("read", parcel.path.display())?) as Box<dyn Read>);
-        let metadata = fits.then(|| [(DESCRIPTION.to_owned(), brief)].into());
-        self.create(
-            parcel.name,
-            &Content {
-                open: &open,
-                size: parcel.size,
-                media_type: parcel.media_type,
-                sha256: parcel.description.sha256.clone(),
-                metadata,
-            },
-        )?;
-        Ok(Vec::new())
-    }
-
-    fn tidy(&mut self, expiry: Option<Nanos>) -> Result<()> {
-        let Some(expiry) = expiry.map(|time| (time / SECOND) as i64) else { return Ok(()) };
-        self.abort_uploads(&self.prefix, |_, began| began < expiry);
-        self.list(None, |objects| {
-            // The bucket may hold other things. Only what carries our description is ours to expire.
-            for key in objects
-                .iter()
-                .filter(|object| object.last_modified.is_some_and(|time| time.secs() < expiry))
-                .filter_map(Object::key)
-            {
-                let head = unless_missing(self.call(
-                    &format!("look at {key}"),
-                    0,
-                    self.client.head_object().bucket(&self.name).key(key).send(),
-                ))?;
-                if head.is_some_and(|head| head.metadata().is_some_and(|metadata| metadata.contains_key(DESCRIPTION))) {
-                    for key in [sidecar_name(key), key.to_owned()] {
-                        unless_missing(self.call(
-                            &format!("remove {key}"),
-                            0,
-                            self.client.delete_object().bucket(&self.name).key(&key).send(),
-                        ))?;
-                    }
-                }
-            }
-            Ok(true)
-        })
-    }
-}
-
-pub struct BucketPuller {
-    bucket: Arc<Bucket>,
-    pull: Pull,
-    /// When everything was last listed, if all the names then began with a date.
-    dated_sweep: Option<Instant>,
-}
-
-impl BucketPuller {
-    pub fn new(pull: &Pull) -> Result<BucketPuller> {
-        Ok(BucketPuller {
-            bucket: Arc::new(Bucket::new(&pull.endpoint, &pull.access)?),
-            pull: pull.clone(),
-            dated_sweep: None,
-        })
-    }
-
-    fn take(&self, object: &Object, has_sidecar: bool, inbox: &mut Inbox) -> Result<()> {
-        let (bucket, key) = (&*self.bucket, object.key().unwrap_or_default());
-        let name = key.strip_prefix(&bucket.prefix).unwrap_or(key);
-        let seen = format!("object {key} {} {has_sidecar}", object.e_tag().unwrap_or_default());
-        let offer = Offer {
-            name: format!("{}{name}", bucket.place),
-            id: name.to_owned(),
-            origin: bucket.origin.clone(),
-            refusal_key: seen.clone(),
-            key: seen,
-        };
-        inbox.take(&offer, &self.pull.hints, &mut |out: &mut dyn Write| {
-            let sidecar = if has_sidecar {
-                super::read_sidecar(|out| bucket.download(&sidecar_name(key), out).map(drop))?
-            } else {
-                None
-            };
-            Ok(bucket.download(key, out)?.map_or(Pulled::Gone, |own| Pulled::Whole(own.map(Box::new).or(sidecar))))
-        })
-    }
-}
-
-impl Puller for BucketPuller {
-    fn probe(&mut self) -> Result<String> {
-        self.bucket.list(None, |_| Ok(false)).map(|()| "the bucket can be listed".to_owned())
-    }
-
-    /// Uploads arrive out of order, so the last name is never a cursor: what has been seen is remembered by name.
-    fn pull(&mut self, inbox: &mut Inbox, drains: bool) -> Result<Duration> {
-        let bucket = Arc::clone(&self.bucket);
-        let is_sweep = drains || self.dated_sweep.is_none_or(|last| last.elapsed() >= SWEEP_INTERVAL);
-        let after =
-            (!is_sweep).then(|| format!("{}{}", bucket.prefix, time::date(system::now().saturating_sub(LOOK_BACK))));
-        let (mut is_dated, mut is_empty, mut turn) = (true, true, super::Turn::new(&self.pull));
-        // A sidecar sorts just after its file, and perhaps onto the next page, so each page's last object waits for that.
-        let mut waiting: Vec<Object> = Vec::new();
-        let mut take = |waiting: &mut Vec<Object>, keep: usize| {
-            let keys: std::collections::HashSet<&str> = waiting.iter().filter_map(Object::key).collect();
-            for object in &waiting[..waiting.len().saturating_sub(keep)] {
-                let name = object.key().and_then(|key| key.strip_prefix(&bucket.prefix)).unwrap_or_default();
-                if !(name.is_empty()
-                    || name.ends_with('/')
-                    || name.ends_with(SIDECAR_SUFFIX)
-                    || is_temporary(name)
-                    || inbox.is_stopping())
-                {
-                    (is_dated, is_empty) =
-                        (is_dated && time::date_prefix(name.as_bytes()).is_some() && name.as_bytes()[4] == b'-', false);
-                    turn.note(self.take(
-                        object,
-                        keys.contains(&*sidecar_name(object.key().unwrap_or_default())),
-                        inbox,
-                    ))?;
-                }
-            }
-            waiting.drain(..waiting.len().saturating_sub(keep));
-            Ok(!inbox.is_stopping())
-        };
-        bucket.list(after.as_deref(), |objects| {
-            waiting.extend_from_slice(objects);
-            take(&mut waiting, 1)
-        })?;
-        take(&mut waiting, 0)?;
-        turn.end()?;
-        if is_sweep || !is_dated {
-            self.dated_sweep = (is_sweep && is_dated && !is_empty).then(Instant::now);
-        }
-        Ok(self.pull.poll_interval.unwrap_or(USUAL_PAUSE))
-    }
 }

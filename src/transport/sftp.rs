@@ -13,6 +13,7 @@ use ssh2::{
 use super::tree::{Listed, Tree};
 use crate::error::{Doing, Error, Kind, Result};
 use crate::metadata::Endpoint;
+use crate::net::Pace;
 use crate::plan::Access;
 use crate::secrets;
 use crate::time::SECOND;
@@ -32,6 +33,7 @@ pub struct Sftp {
     root: PathBuf,
     place: String,
     host: String,
+    timeout: std::time::Duration,
 }
 
 fn failed(what: &str, place: &str, error: &ssh2::Error) -> Error {
@@ -137,7 +139,13 @@ impl Sftp {
             )));
         }
         let sftp = session.sftp().map_err(|error| failed("start SFTP", &place, &error))?;
-        Ok(Sftp { sftp, root: if path.is_empty() { ".".into() } else { path.into() }, place, host: host.to_owned() })
+        Ok(Sftp {
+            timeout: access.connect.timeout(),
+            sftp,
+            root: if path.is_empty() { ".".into() } else { path.into() },
+            place,
+            host: host.to_owned(),
+        })
     }
 
     fn at<T>(&self, verb: &str, path: &Path, outcome: Result<T, ssh2::Error>) -> Result<T> {
@@ -202,9 +210,10 @@ impl Tree for Sftp {
     fn read(&mut self, path: &str, out: &mut dyn Write) -> Result<bool> {
         let path = self.root.join(path);
         let Some(mut file) = self.if_there("read", &path, self.sftp.open(&path))? else { return Ok(false) };
-        let mut buffer = vec![0; BUFFER];
+        let (mut buffer, mut pace) = (vec![0; BUFFER], Pace::new(self.timeout));
         while let length @ 1.. = file.read(&mut buffer).map_err(|error| self.broken("read", &path, &error))? {
             out.write_all(&buffer[..length]).doing("store", path.display())?;
+            pace.note(length, &self.place)?;
         }
         Ok(true)
     }

@@ -140,6 +140,32 @@ fn audit_names_a_withheld_file_until_it_comes() {
     );
 }
 
+fn complete_through(site: &Site) -> String {
+    site.exits(0, ONCE);
+    site.json("audit -c collector.yaml --json")["streams"][0]["complete-through"].as_str().unwrap().to_owned()
+}
+
+/// The watermark that a file states.
+fn watermark(text: &str) -> &str {
+    text.split_once("\"watermark\":\"").unwrap().1.split('"').next().unwrap()
+}
+
+#[test]
+fn a_withheld_newest_file_or_an_unreadable_log_stops_complete_through_short() {
+    let (site, files) = three_files("");
+    let (second, newest) = (site.read(&files[1]), site.read(&files[2]));
+    site.remove(&files[2]);
+    assert_eq!(complete_through(&site), watermark(&second));
+    site.write("out/late", &newest);
+    assert_eq!(complete_through(&site), watermark(&newest));
+    assert_ne!(watermark(&second), watermark(&newest));
+
+    site.write("logs/other.log.xz", b"\xfd7zXZ\0");
+    site.append("logs/access.log", lines(30..40));
+    site.exits(1, "run -c edge.yaml --once");
+    assert_eq!((complete_through(&site).as_str(), site.totals().0), (watermark(&newest), 40));
+}
+
 #[test]
 fn audit_names_a_file_that_was_altered_and_hashed_again() {
     use sha2::Digest;

@@ -13,7 +13,8 @@ mkdir -p "$CDNILOG_TOOLS"
 
 install_debian() {
     local packages=(nginx-light logrotate apache2-bin varnish squid haproxy trafficserver caddy openssh-server
-        openssh-client protobuf-compiler libprotobuf-dev zstd curl openssl shellcheck)
+        openssh-client protobuf-compiler libprotobuf-dev zstd curl openssl shellcheck prometheus chromium systemd
+        man-db wrk)
     command -v mvn >/dev/null || packages+=(maven default-jre-headless)
     if ! dpkg -s "${packages[@]}" >/dev/null 2>&1; then
         # Without this, installing a server would start it on a public port.
@@ -27,17 +28,20 @@ install_debian() {
 }
 
 (install_debian)
-if [[ ! -x $CDNILOG_TOOLS/python/bin/pytest ]]; then
+if [[ ! -x $CDNILOG_TOOLS/python/bin/pyspark ]]; then
     python3 -m venv "$CDNILOG_TOOLS/python"
-    "$CDNILOG_TOOLS/python/bin/pip" install -q pytest feedparser duckdb boto3 confluent-kafka cryptography pynacl pyyaml ruff mypy
+    "$CDNILOG_TOOLS/python/bin/pip" install -q pytest feedparser duckdb boto3 confluent-kafka cryptography pynacl pyyaml \
+        jsonschema ruff mypy 'pyspark==3.5.*'
 fi
 if [[ ! -x $CDNILOG_TOOLS/conda/bin/minio ]]; then
     micromamba create -q -y -p "$CDNILOG_TOOLS/conda" -c conda-forge minio-server garage vault >/dev/null
 fi
-if [[ ! -d $CDNILOG_TOOLS/kafka ]]; then
-    mvn -q -B -f tests/servers/pom.xml dependency:copy-dependencies -DoutputDirectory="$CDNILOG_TOOLS/kafka.part"
-    mv "$CDNILOG_TOOLS/kafka.part" "$CDNILOG_TOOLS/kafka"
-fi
+for jars in kafka s3a; do
+    if [[ ! -d $CDNILOG_TOOLS/$jars ]]; then
+        mvn -q -B -f "tests/servers/$jars.pom.xml" dependency:copy-dependencies -DoutputDirectory="$CDNILOG_TOOLS/$jars.part"
+        mv "$CDNILOG_TOOLS/$jars.part" "$CDNILOG_TOOLS/$jars"
+    fi
+done
 
 case "${1:-}" in
 --install) ;;

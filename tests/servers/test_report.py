@@ -5,9 +5,11 @@ import html.parser
 import io
 import json
 import random
+import re
 
 import duckdb
 import pytest
+from real import ROOT
 
 HOSTILE = "=<script>alert(1)</script>"
 AGENTS = {"Roku/DVP-12.5": "tv", "Mozilla/5.0 (iPhone)": "phone", "Mozilla/5.0 (Windows NT 10.0)": "computer"}
@@ -71,7 +73,7 @@ def test_each_figure_matches_duckdb(site, store):
         assert row["failures"] == dict(
             store(f"SELECT sc_status::text, count(*) FROM r WHERE sc_status >= 400 AND {where} GROUP BY 1")
         )
-    top = store("SELECT split_part(u_uri, '?', 1), count(*), sum(bytes) FROM r GROUP BY 1 ORDER BY 2 DESC, 1 LIMIT 10")
+    top = store("SELECT split_part(u_uri, '?', 1), count(*), sum(bytes) FROM r GROUP BY 1 ORDER BY 2 DESC, 3 DESC LIMIT 10")
     assert [tuple(content.values()) for content in report["top-content"]] == top
     assert report["terminals"] == {
         AGENTS[agent]: count for agent, count in store("SELECT user_agent, count(*) FROM r GROUP BY 1")
@@ -86,6 +88,12 @@ def test_each_figure_matches_duckdb(site, store):
     ) == pytest.approx(expected)
     sent = json.loads(site.run("report", "-c", "edge", "--partner", "one", "--format", "json", *period))["total"]
     assert all(sent[name] == report["total"][name] for name in ["requests", "bytes", "p95-bps", "peak-bps"])
+
+
+def test_the_manuals_duckdb_recipe_gives_the_reports_totals(site, store, monkeypatch):
+    monkeypatch.chdir(site.folder)
+    recipe = re.search(r"```sql\n(.*?)```", (ROOT / "docs/store.md").read_text(), re.DOTALL)[1]
+    assert duckdb.sql(recipe).fetchall() == [("dcdn", *site.total())]
 
 
 def test_a_partners_text_stays_text_in_a_page_and_a_spreadsheet(site, store):

@@ -19,8 +19,8 @@ use crate::container::{Container, Description, Link};
 use crate::error::{Error, Result};
 use crate::inbox::{Inbox, Lane};
 use crate::plan::Pull;
-use crate::time;
 use crate::transport::Puller;
+use crate::{disk, time};
 
 /// Messages wait for this long, or until they add up to this much, before they become files.
 const USUAL_ROUND: Duration = Duration::from_secs(2);
@@ -214,12 +214,14 @@ impl Consumer {
         })
     }
 
-    /// `collector` is this state folder's id. By default it is a group by itself, and so gets everything.
-    fn join(&self, collector: &str) -> Result<BaseConsumer<Membership>> {
-        let (mut config, name) = (self.config.clone(), format!("cdnilog-{}-{collector}", self.source));
+    /// By default the collectors of one store are a group, and share the partitions.
+    fn join(&self, collector: &str, store: &str) -> Result<BaseConsumer<Membership>> {
+        let mut config = self.config.clone();
         // As a known member it gets its partitions back at once after a crash.
-        for key in ["group.id", "group.instance.id"].into_iter().filter(|key| self.config.get(key).is_none()) {
-            config.set(key, &name);
+        for (key, name) in [("group.id", store), ("group.instance.id", collector)] {
+            if self.config.get(key).is_none() {
+                config.set(key, format!("cdnilog-{}-{name}", self.source));
+            }
         }
         let consumer: BaseConsumer<Membership> = config.create_with_context(Membership::default()).map_err(unusable)?;
         let found =
@@ -267,6 +269,10 @@ impl Consumer {
             self.round.store(&key, &self.pull, inbox)?;
         }
         self.round.bytes = 0;
+        if self.round.partitions.values().any(|partition| partition.next.is_some()) {
+            inbox.secure()?;
+            disk::crash_point("messages-secured");
+        }
         let mut offsets = TopicPartitionList::new();
         for ((topic, number), partition) in &mut self.round.partitions {
             let Some(next) = partition.next.take() else { continue };
@@ -306,13 +312,15 @@ impl Consumer {
     }
 
     fn consume(&mut self, consumer: &BaseConsumer<Membership>, inbox: &mut Inbox, drains: bool) -> Result<()> {
-        let (round, timeout) = (self.pull.poll_interval.unwrap_or(USUAL_ROUND), self.pull.access.connect.timeout());
+        let round = self.pull.poll_interval.or(inbox.shared_flush_interval()).unwrap_or(USUAL_ROUND);
+        let (round, timeout) = (round.max(Duration::from_millis(100)), self.pull.access.connect.timeout());
         let (mut began, mut last_message, mut ends) = (Instant::now(), Instant::now(), HashMap::new());
         while !inbox.is_stopping() {
             let polled =
                 consumer.poll(Duration::from_millis(100)).transpose().map_err(|error| self.explain(consumer, &error));
             if consumer.context().has_changed.swap(false, Ordering::SeqCst) {
                 self.take_assignment(consumer).map_err(|error| self.explain(consumer, &error))?;
+                inbox.secure()?;
             }
             let message = polled?;
             if let Some(message) = &message {
@@ -343,14 +351,15 @@ impl Consumer {
 
 impl Puller for Consumer {
     fn probe(&mut self) -> Result<String> {
-        self.join("check").map(|_| "the topic is there".to_owned())
+        self.join("check", "check").map(|_| "the topic is there".to_owned())
     }
 
     fn pull(&mut self, inbox: &mut Inbox, drains: bool) -> Result<Duration> {
         let consumer = match self.consumer.take() {
             Some(consumer) => consumer,
             None => {
-                let consumer = self.join(&inbox.collector_id()?)?;
+                let (collector, store) = inbox.collector_names()?;
+                let consumer = self.join(&collector, &store)?;
                 consumer
                     .subscribe(&self.topics.iter().map(String::as_str).collect::<Vec<_>>())
                     .map_err(|error| self.explain(&consumer, &error))?;

@@ -1,0 +1,72 @@
+//! A bucket as the home of a store.
+
+use std::io::{Read, Write};
+use std::path::Path;
+
+use super::{Bucket, Content, Failure, md5, unless_missing};
+use crate::error::{Doing, Result};
+use crate::time::{Nanos, SECOND};
+use crate::transport::Objects;
+use crate::uri;
+
+impl Bucket {
+    fn key(&self, name: &str) -> String {
+        format!("{}{name}", self.prefix)
+    }
+}
+
+impl Objects for Bucket {
+    fn create(&self, name: &str, bytes: &[u8]) -> Result<bool> {
+        let request = self.client.put_object().bucket(&self.name).key(self.key(name)).if_none_match("*");
+        let request = request.content_md5(md5(bytes)).body(bytes.to_vec().into());
+        match self.call(&format!("create {name}"), bytes.len(), request.send()) {
+            // AWS answers 409 to one of two that try at once.
+            Err(Failure(_, Some(409 | 412))) => Ok(false),
+            outcome => Ok(outcome.map(|_| true)?),
+        }
+    }
+
+    fn upload(&self, name: &str, path: &Path) -> Result<()> {
+        let open = || Ok(Box::new(std::fs::File::open(path).doing("read", path.display())?) as Box<dyn Read>);
+        let size = path.metadata().doing("measure", path.display())?.len();
+        let media_type = "application/vnd.apache.parquet";
+        Ok(self.send(&self.key(name), &Content { open: &open, size, media_type, sha256: None, metadata: None })?)
+    }
+
+    fn read(&self, name: &str, out: &mut dyn Write) -> Result<bool> {
+        Ok(self.download(&self.key(name), out)?.is_some())
+    }
+
+    fn names(&self, folder: &str, after: Option<&str>) -> Result<Vec<(String, Nanos)>> {
+        let (prefix, mut names, mut token) = (self.key(&format!("{folder}/")), Vec::new(), None);
+        loop {
+            let request = self.client.list_objects_v2().bucket(&self.name).prefix(&prefix).delimiter("/");
+            let request = request.set_start_after(after.map(|name| format!("{prefix}{name}")));
+            let page = self.call("list objects", 0, request.set_continuation_token(token.clone()).send())?;
+            let objects = page.contents().iter().map(|object| (object.key(), object.last_modified));
+            for (key, time) in objects.chain(page.common_prefixes().iter().map(|folder| (folder.prefix(), None))) {
+                let name = key.and_then(|key| key.strip_prefix(&prefix)).unwrap_or_default().trim_end_matches('/');
+                names.push((name.to_owned(), time.map_or(0, |time| time.secs().max(0) as u64 * SECOND)));
+            }
+            if page.next_continuation_token.is_none() || page.next_continuation_token == token {
+                return Ok(names);
+            }
+            token = page.next_continuation_token;
+        }
+    }
+
+    fn rename(&self, from: &str, to: &str, size: u64) -> Result<()> {
+        let (source, mut encoded) = (format!("{}/{}", self.name, self.key(from)), Vec::new());
+        let is_reserved = |byte: u8| !(byte.is_ascii_alphanumeric() || b"/-._~".contains(&byte));
+        uri::percent_encode(source.as_bytes(), is_reserved, &mut encoded);
+        let request = self.client.copy_object().bucket(&self.name).key(self.key(to));
+        let request = request.copy_source(String::from_utf8_lossy(&encoded));
+        unless_missing(self.call(&format!("copy {from}"), size as usize / 4, request.send()))?;
+        self.remove(from)
+    }
+
+    fn remove(&self, name: &str) -> Result<()> {
+        let request = self.client.delete_object().bucket(&self.name).key(self.key(name));
+        unless_missing(self.call(&format!("remove {name}"), 0, request.send())).map(drop)
+    }
+}
