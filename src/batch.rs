@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::access_log::{Line, MAX_LINE, Parser};
+use crate::access_log::{Line, MAX_LINE, Parser, State};
 use crate::codec::{Billed, Workspace};
 use crate::plan::{Input, Plan};
 use crate::record::{Number, Record, Text};
@@ -85,6 +85,8 @@ pub struct Rejection {
     /// How many lines of the text come before it.
     pub index: u64,
     pub reason: String,
+    /// What the lines before it told the parser, if anything.
+    pub parser: Option<State>,
 }
 
 #[derive(Debug, Default)]
@@ -186,7 +188,8 @@ impl Worker {
                     batch.counts.skipped += 1;
                 }
                 Line::Rejected(reason) => {
-                    batch.rejections.push(Rejection { range: start..end, index: batch.counts.lines, reason });
+                    let parser = Some(parser.state()).filter(|&state| *state != State::default()).cloned();
+                    batch.rejections.push(Rejection { range: start..end, index: batch.counts.lines, reason, parser });
                     batch.trailing_rejections += 1;
                     batch.counts.lines += 1;
                     batch.counts.rejected += 1;

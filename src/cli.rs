@@ -5,9 +5,11 @@ mod convert;
 mod demo;
 mod files;
 mod init;
+mod install;
 mod invoice;
 mod operate;
 mod query;
+mod repair;
 
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
@@ -42,6 +44,10 @@ enum Command {
     Check(check::Options),
     /// Run the daemon
     Run(operate::Run),
+    /// Have the running daemon read its config, certificates and secrets again, and wait for its answer
+    Reload(operate::Reload),
+    /// Deliver all that an edge has logged, before it is retired
+    Drain(operate::Drain),
     /// Show the counts, lag and backlog of each input, destination and source
     Status(query::Status),
     /// Convert access logs or containers to any container
@@ -71,11 +77,24 @@ enum Command {
     /// Send old logs to one partner, skipping what it already has
     Backfill(operate::Backfill),
     /// Give up a destination's backlog; its stream declares the gap
-    Abandon(operate::Abandon),
+    Abandon(repair::Abandon),
+    /// Send a period's files to a partner again
+    Resend(repair::Resend),
+    /// List or retry the lines, files and records that could not be taken
+    #[command(subcommand)]
+    Quarantine(repair::Quarantine),
+    /// Check the state folder, and say how to recover it
+    Doctor(repair::Doctor),
     /// Print the FCI advertisement for a partner
     Capabilities(query::Capabilities),
     /// Print the sshd_config blocks that serve partners their offered folders
     SshdConfig(query::SshdConfig),
+    /// Print the config's JSON Schema, for editors
+    Schema,
+    /// Print the completions for a shell
+    Completions(install::Completions),
+    /// Write the man pages to a folder
+    Man(install::Man),
 }
 
 #[derive(Args)]
@@ -153,6 +172,14 @@ pub fn main() -> ExitCode {
         Command::Abandon(options) => options.run(),
         Command::Capabilities(options) => options.run(),
         Command::SshdConfig(options) => options.run(),
+        Command::Reload(options) => options.run(),
+        Command::Drain(options) => options.run(),
+        Command::Resend(options) => options.run(),
+        Command::Quarantine(what) => what.run(),
+        Command::Doctor(options) => options.run(),
+        Command::Schema => install::print_schema(),
+        Command::Completions(options) => options.run(),
+        Command::Man(options) => options.run(),
     };
     match outcome {
         Ok(is_fine) => ExitCode::from(u8::from(!is_fine)),

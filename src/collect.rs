@@ -40,6 +40,7 @@ fn pull(
 
 /// Follows one source until the process stops or the source leaves the config.
 pub fn follow(state: &State, name: &str) {
+    let _span = tracing::info_span!("collect", source = name).entered();
     let mut current: Option<(Arc<Plan>, Vec<Way>)> = None;
     while !state.is_stopping() {
         let plan = state.plan();
@@ -115,7 +116,7 @@ pub fn store_once(state: &State) -> Result<bool> {
 pub fn expire_originals(state: &State) -> Result<()> {
     let relayed = state.ledger.read(|db| db.streams())?.iter().filter_map(|stream| stream.relayed).min();
     for source in &state.plan().sources {
-        let before = system::now().saturating_sub(source.keep_originals.as_nanos() as u64) + 1;
+        let before = system::steady_now().saturating_sub(source.keep_originals.as_nanos() as u64) + 1;
         let mut expired = state.ledger.read(|db| db.kept(&source.name, before))?;
         expired.retain(|file| file.is_stored && (!source.relay || relayed >= Some(file.number)));
         if !expired.is_empty() {

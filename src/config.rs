@@ -41,6 +41,14 @@ pub struct Config {
     pub serve: Option<Serve>,
     pub sources: Vec<Source>,
     pub store: Store,
+    /// Serves `/metrics`, `/healthz` and the status page, to anyone who can reach it.
+    pub admin: Option<Admin>,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Admin {
+    pub listen: String,
 }
 
 /// A config, and the file that it came from.

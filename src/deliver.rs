@@ -8,13 +8,13 @@ use crate::health::Monitor;
 use crate::ledger::{File, FileState, Note, Stream};
 use crate::plan::{Delivery, Plan, Push};
 use crate::state::{Sleeper, State};
-use crate::time::{DAY_SECONDS, Nanos, SECOND};
+use crate::time::{DAY_SECONDS, Nanos};
 use crate::transport::{self, Parcel, Sink};
 use crate::{disk, spool, system};
 
 const TIDY_INTERVAL: Duration = Duration::from_secs(3600);
-/// How long a file's digest stays in the ledger: thirteen months.
-const DIGESTS_KEPT_FOR: Nanos = 397 * DAY_SECONDS * SECOND;
+/// How long a file's digest and a bucket's totals stay in the ledger: thirteen months.
+const DIGESTS_KEPT_FOR: Duration = Duration::from_secs(397 * DAY_SECONDS);
 
 /// Delivers one stream's files.
 pub struct Courier {
@@ -24,18 +24,10 @@ pub struct Courier {
     last_tidied: Option<Instant>,
 }
 
-fn delivery_of<'p>(plan: &'p Plan, stream: &Stream) -> Option<&'p Delivery> {
-    let destination = plan
-        .destinations
-        .iter()
-        .find(|destination| destination.partner == stream.partner && destination.name == stream.name);
-    destination.map(|destination| &destination.delivery)
-}
-
 impl Courier {
     /// A stream has a courier only if the plan pushes it.
     pub fn new(plan: &Plan, stream: &Stream) -> Option<Courier> {
-        let Delivery::Push(push) = delivery_of(plan, stream)? else { return None };
+        let Delivery::Push(push) = &plan.destination(&stream.partner, &stream.name)?.delivery else { return None };
         Some(Courier { stream: stream.clone(), push: Push::clone(push), sink: None, last_tidied: None })
     }
 
@@ -50,6 +42,8 @@ impl Courier {
     /// Delivers until the process stops. A destination that leaves the config is drained first, as it was.
     pub fn run(mut self, state: &State) {
         let (mut plan, mut monitor) = (state.plan(), self.monitor());
+        let _span =
+            tracing::info_span!("deliver", partner = self.stream.partner, destination = self.stream.name).entered();
         let mut retry_at = Instant::now();
         while !state.is_stopping() {
             let current = state.plan();
@@ -112,6 +106,7 @@ impl Courier {
             media_type: &file.media_type,
             description: &description,
             has_sidecar: file.has_sidecar,
+            only: &file.oversized,
         };
         // What was prepared at an endpoint that has since been corrected is of no use.
         let place = self.push.endpoint.place();
@@ -138,10 +133,12 @@ impl Courier {
             })
         })?;
         disk::crash_point("delivery-committed");
-        if !undeliverable.is_empty() {
-            spool::quarantine_records(state, &self.stream, &file, &undeliverable)?;
+        let (oversized, records): (Vec<usize>, Vec<Vec<u8>>) = undeliverable.into_iter().unzip();
+        spool::quarantine_records(state, &self.stream, &file, &records)?;
+        if oversized.is_empty() && self.push.keep_sent.is_zero() {
+            return spool::release(state, &file, FileState::Done).map(|()| true);
         }
-        spool::release(state, &file, FileState::Done).map(|()| true)
+        spool::sent::keep(state, &File { oversized, ..file.clone() }).map(|()| true)
     }
 
     /// Returns how long it is until the next tidying.
@@ -153,7 +150,7 @@ impl Courier {
             && (self.sink.is_some() || retention.is_some())
         {
             self.last_tidied = Some(Instant::now());
-            let expiry = retention.map(|retention| system::now().saturating_sub(retention.as_nanos() as u64));
+            let expiry = retention.map(|retention| system::steady_now().saturating_sub(retention.as_nanos() as u64));
             if let Err(error) = self.with_sink(|sink| sink.tidy(expiry)) {
                 tracing::warn!("partner {:?}: {}: {error}", self.stream.partner, self.stream.name);
             }
@@ -162,32 +159,58 @@ impl Courier {
     }
 }
 
-/// Takes the files whose retention is over out of the feeds, and old digests out of the ledger.
+/// Removes the files whose time in a feed or as a copy is over and, with `forgets`, what the ledger need not keep.
 pub fn expire(state: &State, forgets: bool) -> Result<()> {
-    let (plan, now) = (state.plan(), system::now());
-    for destination in &plan.destinations {
-        let Some(stream) = state.ledger.read(|db| db.stream_id(&destination.partner, &destination.name))? else {
-            continue;
-        };
-        if let Delivery::Feed { retention, .. } = &destination.delivery {
-            while let Some(file) = state
-                .ledger
-                .read(|db| db.sealed_files(stream, 1))?
-                .pop()
-                .filter(|file| file.sealed + (retention.as_nanos() as u64) < now)
-            {
-                spool::release(state, &file, FileState::Done)?;
+    let (plan, now) = (state.plan(), system::steady_now());
+    let before = |age: Duration| now.saturating_sub(age.as_nanos() as u64);
+    // Copies take at most a fifth of the room that there would be without them.
+    let room = disk::space(&state.folder)?.0 / 4 / plan.destinations.len().max(1) as u64;
+    for stream in state.ledger.read(|db| db.streams())? {
+        let destination = plan.destination(&stream.partner, &stream.name);
+        let mut kept_for = DIGESTS_KEPT_FOR;
+        match destination.map(|destination| &destination.delivery) {
+            Some(Delivery::Feed { retention, .. }) => {
+                let oldest = || state.ledger.read(|db| db.sealed_files(stream.id, 1)).map(|mut files| files.pop());
+                while let Some(file) = oldest()?.filter(|file| file.sealed < before(*retention)) {
+                    if !file.is_pulled && file.extent.records > 0 {
+                        let (partner, sequence) = (&stream.partner, file.sequence);
+                        tracing::warn!(
+                            partner,
+                            "partner {partner:?}: file {sequence} has expired, and was never pulled"
+                        );
+                    }
+                    spool::release(state, &file, FileState::Done)?;
+                }
+                kept_for += *retention;
             }
+            Some(Delivery::Push(push)) => spool::sent::expire(state, stream.id, before(push.keep_sent), room)?,
+            _ => spool::sent::expire(state, stream.id, now, 0)?,
         }
         if forgets {
             // A streaming destination has several segments a second, and nobody to compare their digests with.
-            let kept_for = match &destination.delivery {
-                _ if destination.packaging.is_streaming => 0,
-                Delivery::Feed { retention, .. } => DIGESTS_KEPT_FOR + retention.as_nanos() as u64,
-                _ => DIGESTS_KEPT_FOR,
-            };
-            state.ledger.write(|db| db.forget_files(stream, now.saturating_sub(kept_for)))?;
+            let is_streaming = destination.is_some_and(|destination| destination.packaging.is_streaming);
+            state.ledger.write(|db| {
+                db.forget_files(stream.id, if is_streaming { now } else { before(kept_for) })?;
+                db.forget_usage(stream.id, before(DIGESTS_KEPT_FOR))
+            })?;
         }
     }
     Ok(())
+}
+
+/// Queues a stream's delivered files with a request from `from` to before `to` once more.
+/// Returns how many were queued, and how many are no longer kept.
+pub fn resend(state: &State, stream: &Stream, from: Nanos, to: Nanos) -> Result<(u64, u64)> {
+    let mut files = Vec::new();
+    state.ledger.read(|db| {
+        db.each_file(stream.id, |file| {
+            // An empty file is a link of the chain too.
+            let (first, last) = file.extent.billed.unwrap_or((file.sealed, file.sealed));
+            if first < to && last >= from && matches!(file.state, FileState::Sent | FileState::Done) {
+                files.push(file);
+            }
+        })
+    })?;
+    let queued = files.iter().map(|file| spool::sent::send_again(state, file).map(u64::from)).sum::<Result<u64>>()?;
+    Ok((queued, files.len() as u64 - queued))
 }

@@ -1,36 +1,27 @@
-//! Writes that survive a power cut, and the points at which tests cut it.
+//! Writes that survive a power cut.
+
+mod crash;
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::error::{Doing, Error, Result};
+pub use crash::crash_point;
+
+use crate::error::{Doing, Error, Kind, Result};
+use crate::pulse;
+use crash::{Change, note};
 
 /// Above this many files, syncing their whole file system is cheaper than syncing each.
 const SYNC_ONE_BY_ONE: usize = 8;
-
-/// In a debug build, `CDNILOG_CRASH_AT=name:n` kills the process when it passes this point for the nth time.
-pub fn crash_point(name: &str) {
-    static ARMED: LazyLock<Option<(String, AtomicU64)>> = LazyLock::new(|| {
-        let setting = std::env::var("CDNILOG_CRASH_AT").ok()?;
-        let (name, count) = setting.split_once(':')?;
-        Some((name.to_owned(), AtomicU64::new(count.parse().ok()?)))
-    });
-    if cfg!(debug_assertions)
-        && let Some((armed, remaining)) = &*ARMED
-        && armed == name
-        && remaining.fetch_sub(1, Ordering::SeqCst) == 1
-    {
-        _ = rustix::process::kill_process(rustix::process::getpid(), rustix::process::Signal::KILL);
-    }
-}
+/// Nothing new is taken in when less than this, or than a tenth of the disk, is free.
+const RESERVE: u64 = 64 << 20;
 
 /// After a failed sync the kernel may have dropped the data and forgotten it, so a retry proves nothing.
-fn synced(outcome: io::Result<()>, path: &Path) -> Result<()> {
-    outcome.map_err(|error| {
+fn synced(outcome: io::Result<()>, path: &Path, change: Change) -> Result<()> {
+    pulse::beat();
+    outcome.map(|()| note(change)).map_err(|error| {
         Error::needs_operator(format!(
             "cannot sync {}: {error}; check the disk, and start again to recover from the last commit",
             path.display()
@@ -39,14 +30,14 @@ fn synced(outcome: io::Result<()>, path: &Path) -> Result<()> {
 }
 
 pub fn sync(file: &File, path: &Path) -> Result<()> {
-    synced(file.sync_data(), path)
+    synced(file.sync_data(), path, Change::Synced(file))
 }
 
 pub fn sync_folder(folder: &Path) -> Result<()> {
-    synced(File::open(folder).and_then(|folder| folder.sync_all()), folder)
+    synced(File::open(folder).and_then(|folder| folder.sync_all()), folder, Change::SyncedFolder(folder))
 }
 
-fn sync_parent(path: &Path) -> Result<()> {
+pub fn sync_parent(path: &Path) -> Result<()> {
     sync_folder(path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new(".")))
 }
 
@@ -60,20 +51,28 @@ pub fn make_folder(folder: &Path) -> Result<()> {
     sync_parent(folder)
 }
 
+/// Every file that is written is opened here.
+fn open(path: &Path, options: &mut OpenOptions) -> io::Result<File> {
+    let is_new = crash::is_watching() && !path.exists();
+    options.write(true).open(path).inspect(|file| note(Change::Opened { file, path, is_new }))
+}
+
 pub fn create(path: &Path) -> Result<File> {
-    OpenOptions::new()
-        .read(true)
-        .write(true)
-        .create(true)
-        .truncate(true)
-        .mode(0o640)
-        .open(path)
-        .doing("create", path.display())
+    open(path, OpenOptions::new().read(true).create(true).truncate(true).mode(0o640)).doing("create", path.display())
 }
 
 /// Gives a synced file its name, for good.
 pub fn rename(from: &Path, to: &Path) -> Result<()> {
     fs::rename(from, to).doing("rename a file to", to.display())?;
+    note(Change::Renamed { from, to });
+    sync_parent(to)
+}
+
+/// Gives a synced file a second name, for good, in place of any file that has it.
+pub fn link(from: &Path, to: &Path) -> Result<()> {
+    to.parent().map_or(Ok(()), make_folder).and_then(|()| remove(to))?;
+    fs::hard_link(from, to).doing("link a file to", to.display())?;
+    note(Change::Linked(to));
     sync_parent(to)
 }
 
@@ -81,13 +80,8 @@ pub fn rename(from: &Path, to: &Path) -> Result<()> {
 pub fn write_private(path: &Path, bytes: &[u8]) -> Result<()> {
     path.parent().map_or(Ok(()), make_folder)?;
     let temporary = path.with_added_extension("part");
-    let mut file = OpenOptions::new()
-        .write(true)
-        .create(true)
-        .truncate(true)
-        .mode(0o600)
-        .open(&temporary)
-        .doing("create", temporary.display())?;
+    let file = open(&temporary, OpenOptions::new().create(true).truncate(true).mode(0o600));
+    let mut file = file.doing("create", temporary.display())?;
     file.write_all(bytes).doing("write", temporary.display())?;
     sync(&file, &temporary)?;
     rename(&temporary, path)
@@ -119,6 +113,26 @@ pub fn space(path: &Path) -> Result<(u64, u64)> {
     Ok((status.f_bavail * status.f_frsize, status.f_blocks * status.f_frsize))
 }
 
+/// Fails if the disk of `folder` is so full that what is under way needs the rest.
+pub fn check_room(folder: &Path) -> Result<()> {
+    let (free, total) = space(folder)?;
+    if free >= RESERVE.min(total / 10) {
+        return Ok(());
+    }
+    let message = format!("the disk of {} is nearly full; work goes on by itself once there is room", folder.display());
+    Err(Error { kind: Kind::DiskFull, message })
+}
+
+/// The CRC-32 of a file's first `limit` bytes, and how many it has of them. `None` means that it is not there.
+pub fn checksum(path: &Path, limit: u64) -> Result<Option<(u64, u32)>> {
+    let mut checked = match File::open(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        opened => flate2::CrcReader::new(io::Read::take(opened.doing("read", path.display())?, limit)),
+    };
+    let size = io::copy(&mut io::BufReader::with_capacity(256 << 10, &mut checked), &mut io::sink());
+    Ok(Some((size.doing("read", path.display())?, checked.crc().sum())))
+}
+
 /// Files that have been added to since the last commit, and must be synced before the next.
 #[derive(Default)]
 pub struct Appends {
@@ -133,7 +147,7 @@ impl Appends {
         if bytes.is_empty() {
             return Ok(());
         }
-        let file = OpenOptions::new().write(true).create(offset == 0).truncate(false).mode(0o640).open(path);
+        let file = open(path, OpenOptions::new().create(offset == 0).mode(0o640));
         file.and_then(|file| file.write_all_at(bytes, offset)).doing("write", path.display())?;
         *self.unsynced.entry(path.to_owned()).or_default() |= offset == 0;
         Ok(())
@@ -142,7 +156,7 @@ impl Appends {
     /// Appends to a file that may be moved away or emptied at any time, and returns its new length.
     pub fn append_movable(&mut self, path: &Path, bytes: &[u8]) -> Result<u64> {
         let mut file =
-            OpenOptions::new().append(true).create(true).mode(0o640).open(path).doing("open", path.display())?;
+            open(path, OpenOptions::new().append(true).create(true).mode(0o640)).doing("open", path.display())?;
         let length = file.write_all(bytes).and_then(|()| file.metadata()).doing("write", path.display())?.len();
         self.held.insert(path.to_owned(), file);
         Ok(length)
@@ -153,7 +167,7 @@ impl Appends {
         self.held.drain().try_for_each(|(path, file)| sync(&file, &path).and_then(|()| sync_parent(&path)))?;
         if self.unsynced.len() > SYNC_ONE_BY_ONE {
             self.unsynced.clear();
-            return synced(File::open(root).and_then(|root| Ok(rustix::fs::syncfs(root)?)), root);
+            return synced(File::open(root).and_then(|root| Ok(rustix::fs::syncfs(root)?)), root, Change::SyncedAll);
         }
         for (path, is_new) in self.unsynced.drain() {
             sync(&File::open(&path).doing("open", path.display())?, &path)?;

@@ -5,6 +5,7 @@
 mod backfill;
 mod holes;
 mod inputs;
+mod rejects;
 mod relay;
 mod streams;
 
@@ -13,6 +14,7 @@ use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 pub use backfill::{Backfill, Backfilled};
+pub use rejects::Retried;
 
 use crate::batch::{Batch, Worker};
 use crate::container::{Gap, GapKind};
@@ -23,7 +25,7 @@ use crate::spool::{Outlet, Pending};
 use crate::state::{Sleeper, State};
 use crate::tail::{Logs, Piece, Tailer};
 use crate::time::Nanos;
-use crate::{disk, system};
+use crate::{disk, pulse, system};
 use holes::Holes;
 use inputs::InputRun;
 
@@ -107,15 +109,17 @@ impl Exporter {
     /// Runs until the process is told to stop.
     pub fn run(&mut self, jobs: &Receiver<Job>) -> Result<()> {
         while !self.state.is_stopping() {
-            let plan = self.state.plan();
+            // In this order, a job that follows a reload runs under the new plan.
+            let (job, plan) = (jobs.try_recv(), self.state.plan());
             if !Arc::ptr_eq(&plan, &self.plan) {
                 self.commit()?;
                 self.adopt(plan)?;
             }
-            if let Ok(job) = jobs.try_recv() {
+            if let Ok(job) = job {
                 job(self)?;
             }
             let has_worked = self.turn()?;
+            pulse::beat();
             self.tailer.wait(if has_worked { Duration::ZERO } else { IDLE_WAIT });
         }
         self.commit()
@@ -150,6 +154,18 @@ impl Exporter {
             }
         }
         self.checkpoint(true)
+    }
+
+    /// Reads everything that is there. If that takes each watermark to `time`, a file says so, and it returns true.
+    pub fn drain(&mut self, time: Nanos) -> Result<bool> {
+        self.run_to_end(&|_| ())?;
+        if self.attached().any(|outlet| outlet.stream.watermark < Some(time)) {
+            return Ok(false);
+        }
+        for outlet in self.outlets[..self.plan.destinations.len()].iter_mut().filter(|outlet| outlet.can_be_empty()) {
+            outlet.close(system::now(), &self.state.folder, &mut self.pending)?;
+        }
+        self.commit().map(|()| true)
     }
 
     /// What stops an input from being read.
@@ -206,7 +222,8 @@ impl Exporter {
             let is_current = self.is_current(&self.outlets[index]);
             let outlet = &mut self.outlets[index];
             if is_current {
-                outlet.stream.watermark = outlet.stream.watermark.max(watermark);
+                // It goes back only with the clock.
+                outlet.stream.watermark = outlet.stream.watermark.max(watermark).min(Some(now));
             }
             let is_full = outlet.stream.absence.is_some();
             // A segment grows while the last is still on its way, so that a slow broker gets fewer and larger ones.

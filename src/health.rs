@@ -44,6 +44,9 @@ impl Monitor {
     /// Returns how long to wait before the next try.
     pub fn failed(&mut self, state: &State, error: &Error) -> Duration {
         self.failures += 1;
+        if error.kind == Kind::DiskFull {
+            state.note_full_disk();
+        }
         if self.last_error.as_ref() != Some(&error.message)
             || self.last_written.is_none_or(|written| written.elapsed() >= ERROR_INTERVAL)
         {

@@ -10,9 +10,10 @@ use sha2::{Digest, Sha256};
 
 use crate::container::{self, Description, Hints, Summary};
 use crate::error::{Doing, Error, Result};
-pub use crate::ledger::Lane;
 use crate::ledger::{Db, Received, Refused};
+pub use crate::ledger::{Lane, Offer};
 use crate::plan::Source;
+use crate::pulse::Beating;
 use crate::state::{Sleeper, State};
 use crate::time::Instant;
 use crate::{disk, system};
@@ -22,19 +23,6 @@ const PULLS: usize = 3;
 
 pub fn path(root: &Path, file: &Received) -> PathBuf {
     root.join(format!("inbox/{}/{}", file.source, file.number))
-}
-
-/// A file that a source has.
-pub struct Offer {
-    /// Its URL or path, for people.
-    pub name: String,
-    /// Its id, should it have none of its own.
-    pub id: String,
-    /// Who the transport shows the sender to be.
-    pub origin: String,
-    /// What to mark as seen once it is in, and once it has been refused.
-    pub key: String,
-    pub refusal_key: String,
 }
 
 pub enum Pulled {
@@ -57,6 +45,8 @@ pub struct Inbox<'i> {
     lane: Option<(String, Lane)>,
     /// The ids of the batches that have been taken since the last [`Inbox::secure`].
     batches: Vec<String>,
+    /// What a file is called until it is verified.
+    incoming: &'static str,
 }
 
 fn overtaken() -> Error {
@@ -85,7 +75,7 @@ impl<W: Write> Write for Limited<W> {
 
 impl<'i> Inbox<'i> {
     pub fn new(state: &'i State, source: &'i Source) -> Inbox<'i> {
-        Inbox { state, source, accepted: 0, refused: 0, lane: None, batches: Vec::new() }
+        Inbox { state, source, accepted: 0, refused: 0, lane: None, batches: Vec::new(), incoming: "incoming" }
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -178,8 +168,8 @@ impl<'i> Inbox<'i> {
             return Ok(());
         }
         let folder = self.state.folder.join("inbox").join(&self.source.name);
-        disk::make_folder(&folder)?;
-        let temporary = folder.join("incoming");
+        disk::check_room(&self.state.folder).and_then(|()| disk::make_folder(&folder))?;
+        let temporary = folder.join(self.incoming);
         for pulls in 1.. {
             let mut file = disk::create(&temporary)?;
             let mut out = Limited {
@@ -304,7 +294,7 @@ impl<'i> Inbox<'i> {
             disk::make_folder(&self.state.folder.join("quarantine").join(source))?;
             disk::rename(content, &self.state.folder.join(path))?;
         }
-        tracing::error!("source {source:?}: {} is quarantined: {reason}", offer.name.escape_debug());
+        tracing::error!(source, "source {source:?}: {} is quarantined: {reason}", offer.name.escape_debug());
         let refused = Refused {
             source: source.clone(),
             name: offer.name.clone(),
@@ -313,12 +303,44 @@ impl<'i> Inbox<'i> {
             at: Instant(system::now()),
             path,
             is_conflict,
+            offer: self.lane.is_none().then(|| offer.clone()),
         };
         self.refused += 1;
         self.state.ledger.write(|db| db.put_refused(&refused).and_then(|()| self.settle(db, &offer.refusal_key)))?;
         self.state.wake(Sleeper::Ingest);
         Ok(())
     }
+}
+
+/// Takes in the refused files that hold under the source's present settings, and has the others pulled again.
+/// Returns how many were taken in, and how many will be pulled.
+pub fn retry(state: &State, source: &Source) -> Result<(u64, u64)> {
+    let (mut inbox, mut awaited) = (Inbox { incoming: "retried", ..Inbox::new(state, source) }, 0);
+    for refused in state.ledger.read(|db| db.refused(&source.name))? {
+        let Some(offer) = &refused.offer else { continue };
+        state.ledger.write(|db| db.forget_seen(&source.name, &offer.refusal_key))?;
+        let (before, copy) = (inbox.accepted, refused.path.map(|path| state.folder.join(path)));
+        // The source may have it no more. But a file with no word of its own must come with its sidecar again.
+        let holds = |copy: &&PathBuf| {
+            let mut summary = Summary::default();
+            File::open(copy).is_ok_and(|file| container::read(file, &Hints::default(), &mut summary, None).is_ok())
+                && summary.container.is_some_and(container::Container::describes_itself)
+                && (summary.has_hash || !source.requires_hash)
+        };
+        if let Some(copy) = copy.as_ref().filter(|_| !refused.is_conflict).filter(holds) {
+            let hints = Hints { customs: state.plan().customs.clone(), ..Hints::default() };
+            inbox.take(offer, &hints, &mut |out: &mut dyn Write| {
+                let copied = File::open(copy).and_then(|mut file| io::copy(&mut file, out));
+                copied.doing("read", copy.display()).map(|_| Pulled::Whole(None))
+            })?;
+        }
+        match copy.filter(|_| inbox.accepted > before) {
+            Some(copy) => disk::remove(&copy)?,
+            None => awaited += 1,
+        }
+    }
+    state.wake(Sleeper::Collection(source.name.clone()));
+    Ok((inbox.accepted, awaited))
 }
 
 /// Shows each record of a file in the inbox to `visit`.
@@ -337,7 +359,7 @@ pub fn read(
     let mut visit =
         |row: &crate::codec::Row| visit(row).map_err(|error| io::Error::other(failure.insert(error).message.clone()));
     match container::read(
-        File::open(&path).doing("read", path.display())?,
+        Beating(File::open(&path).doing("read", path.display())?),
         &hints,
         &mut Summary::default(),
         Some(&mut visit),
@@ -345,7 +367,7 @@ pub fn read(
         Ok(()) => Ok(()),
         Err(container::Error::Io(error)) => failure.map_or(Err(error).doing("read", path.display()), Err),
         Err(container::Error::Invalid(reason)) => Err(Error::needs_operator(format!(
-            "{} has changed since it was verified: {reason}; put a good copy of {} in its place",
+            "{} has changed since it was verified: {reason}; put a good copy of {} in its place, or run `cdnilog doctor --repair`",
             path.display(),
             file.name
         ))),

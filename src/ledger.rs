@@ -4,6 +4,7 @@
 
 mod files;
 mod inbox;
+mod integrity;
 mod lanes;
 mod logs;
 mod manifests;
@@ -19,7 +20,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use files::{File, FileState, Recipe};
-pub use inbox::{Received, Refused, SourceTotals};
+pub use inbox::{Offer, Received, Refused, SourceTotals};
 pub use lanes::Lane;
 pub use logs::{Checkpoint, Hole, InputState, Log, Position, Stamp};
 pub use manifests::Manifest;
@@ -27,9 +28,14 @@ pub use segments::Segment;
 pub use streams::{Absence, Body, Part, Stream, StreamId};
 
 use crate::error::{Error, Kind, Result};
+use crate::pulse;
+use integrity::{Witness, with_checksum, without_checksum};
 
 /// The version of the state folder's format.
 pub const FORMAT: u32 = 1;
+
+/// A larger ledger takes too long to check whole at each start. Its rows are still checked as they are read.
+const CHECKED_WHOLE: u64 = 256 << 20;
 
 const SCHEMA: &str = "
     CREATE TABLE notes (kind TEXT NOT NULL, name TEXT NOT NULL, data TEXT NOT NULL, PRIMARY KEY (kind, name)) WITHOUT ROWID;
@@ -39,12 +45,13 @@ const SCHEMA: &str = "
     CREATE TABLE streams (id INTEGER PRIMARY KEY, partner TEXT NOT NULL, name TEXT NOT NULL, data TEXT NOT NULL,
         packaging TEXT NOT NULL, UNIQUE (partner, name));
     CREATE TABLE files (stream INTEGER NOT NULL, sequence INTEGER NOT NULL, id TEXT NOT NULL UNIQUE, state INTEGER NOT NULL,
-        page INTEGER NOT NULL, sealed INTEGER NOT NULL, size INTEGER NOT NULL, records INTEGER NOT NULL, data TEXT NOT NULL,
-        PRIMARY KEY (stream, sequence));
+        page INTEGER NOT NULL, sealed INTEGER NOT NULL, size INTEGER NOT NULL, records INTEGER NOT NULL,
+        pulled INTEGER NOT NULL, data TEXT NOT NULL, PRIMARY KEY (stream, sequence));
+    CREATE INDEX files_unpulled ON files (stream, sealed) WHERE state = 1 AND NOT pulled;
     CREATE INDEX files_by_state ON files (state, stream, sequence);
     CREATE INDEX files_by_page ON files (stream, page);
     CREATE TABLE usage (stream INTEGER NOT NULL, bucket INTEGER NOT NULL, requests INTEGER NOT NULL, bytes INTEGER NOT NULL,
-        body_sizes INTEGER NOT NULL, PRIMARY KEY (stream, bucket)) WITHOUT ROWID;
+        body_sizes INTEGER NOT NULL, checksum INTEGER NOT NULL, PRIMARY KEY (stream, bucket)) WITHOUT ROWID;
     CREATE TABLE received (number INTEGER PRIMARY KEY AUTOINCREMENT, source TEXT NOT NULL, id TEXT NOT NULL, stream TEXT,
         sequence INTEGER, stored INTEGER NOT NULL, kept INTEGER NOT NULL, at INTEGER NOT NULL, data TEXT NOT NULL,
         UNIQUE (source, id));
@@ -57,16 +64,18 @@ const SCHEMA: &str = "
     CREATE INDEX segments_by_day ON segments (day);
 ";
 
-const RECOVERY: &str = "restore the state folder from a backup, or move it away to start afresh";
+const RECOVERY: &str = "`cdnilog doctor` says how to recover";
 
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Error {
+        let cannot_grow =
+            error.sqlite_error().is_some_and(|error| error.extended_code.get() == rusqlite::ffi::SQLITE_IOERR_SHMSIZE);
         match error.sqlite_error_code() {
-            Some(ErrorCode::DiskFull) => {
+            code if code == Some(ErrorCode::DiskFull) || cannot_grow => {
                 Error { kind: Kind::DiskFull, message: "cannot write the ledger: the disk is full".to_owned() }
             }
             Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => damaged(error),
-            _ => Error::needs_operator(format!("cannot use the ledger: {error}")),
+            _ => Error::needs_operator(format!("cannot use the ledger: {error}; {RECOVERY}")),
         }
     }
 }
@@ -120,6 +129,8 @@ pub enum Note {
     Expected,
     /// The first day that retention has not removed, by source.
     KeptFrom,
+    /// The first five-minute bucket that has not been forgotten, by stream id.
+    UsageFrom,
 }
 
 impl Note {
@@ -138,11 +149,16 @@ impl Note {
             "journal",
             "expected",
             "kept-from",
+            "usage-from",
         ][self as usize]
     }
 }
 
-pub struct Ledger(Mutex<Connection>);
+pub struct Ledger {
+    connection: Mutex<Connection>,
+    /// Only the process that has the state folder keeps it.
+    witness: Option<Witness>,
+}
 
 /// The ledger within one transaction.
 pub struct Db<'c>(&'c Connection);
@@ -160,7 +176,9 @@ impl Ledger {
             transaction.execute_batch(&format!("{SCHEMA} PRAGMA user_version = {FORMAT};"))?;
             transaction.commit()?;
         }
-        Ok(Ledger::from(connection))
+        let ledger = Ledger::from(connection);
+        ledger.check(path, path.metadata().is_ok_and(|metadata| metadata.len() <= CHECKED_WHOLE))?;
+        Ok(Ledger { witness: Some(Witness::open(path)?), ..ledger })
     }
 
     /// Opens the ledger beside a running daemon. One that is not there yet reads as empty.
@@ -182,7 +200,7 @@ impl Ledger {
 
     fn from(connection: Connection) -> Ledger {
         connection.set_prepared_statement_cache_capacity(64);
-        Ledger(Mutex::new(connection))
+        Ledger { connection: Mutex::new(connection), witness: None }
     }
 
     /// Reads from one consistent view.
@@ -196,10 +214,15 @@ impl Ledger {
     }
 
     fn transact<T>(&self, behavior: TransactionBehavior, work: impl FnOnce(&Db) -> Result<T>) -> Result<T> {
-        let mut connection = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut connection = self.connection.lock().unwrap_or_else(PoisonError::into_inner);
+        let changes = connection.total_changes();
         let transaction = connection.transaction_with_behavior(behavior)?;
         let outcome = work(&Db(&transaction))?;
+        let witness = self.witness.as_ref().filter(|_| transaction.total_changes() > changes);
+        let number = witness.map(|_| Db(&transaction).count_commit()).transpose()?;
         transaction.commit()?;
+        witness.zip(number).into_iter().for_each(|(witness, number)| witness.record(number));
+        pulse::beat();
         Ok(outcome)
     }
 }
@@ -214,11 +237,21 @@ fn version(connection: &Connection) -> Result<u32> {
 }
 
 fn to_json(value: &impl Serialize) -> Result<String> {
-    serde_json::to_string(value).map_err(|error| Error::needs_operator(format!("cannot write to the ledger: {error}")))
+    with_checksum("", value)
 }
 
 fn from_json<T: DeserializeOwned>(row: &Row, column: usize) -> Result<T> {
-    serde_json::from_slice(row.get_ref(column)?.as_bytes().map_err(damaged)?).map_err(damaged)
+    from_keyed_json("", row, column)
+}
+
+fn from_keyed_json<T: DeserializeOwned>(key: &str, row: &Row, column: usize) -> Result<T> {
+    serde_json::from_slice(without_checksum(key, row.get_ref(column)?.as_bytes().map_err(damaged)?)?).map_err(damaged)
+}
+
+/// A note's name and value, from its kind, name and data. Its checksum covers all three.
+fn from_note<T: DeserializeOwned>(row: &Row) -> Result<(String, T)> {
+    let (kind, name): (String, String) = (row.get(0)?, row.get(1)?);
+    from_keyed_json(&format!("{kind} {name}"), row, 2).map(|value| (name, value))
 }
 
 /// SQLite's integers are signed. Every count and time here fits.
@@ -264,20 +297,17 @@ impl Db<'_> {
     }
 
     pub fn note<T: DeserializeOwned>(&self, note: Note, name: &str) -> Result<Option<T>> {
-        Ok(self.values("SELECT data FROM notes WHERE kind = ? AND name = ?", (note.kind(), name))?.pop())
+        let found = self.rows("SELECT * FROM notes WHERE kind = ? AND name = ?", (note.kind(), name), from_note)?;
+        Ok(found.into_iter().next().map(|(_, value)| value))
     }
 
     pub fn notes<T: DeserializeOwned>(&self, note: Note) -> Result<Vec<(String, T)>> {
-        self.rows("SELECT name, data FROM notes WHERE kind = ?", [note.kind()], |row| {
-            Ok((row.get(0)?, from_json(row, 1)?))
-        })
+        self.rows("SELECT * FROM notes WHERE kind = ?", [note.kind()], from_note)
     }
 
     /// Removes all the notes of a kind, and returns them with their names.
     pub fn take_notes<T: DeserializeOwned>(&self, note: Note) -> Result<Vec<(String, T)>> {
-        self.rows("DELETE FROM notes WHERE kind = ? RETURNING name, data", [note.kind()], |row| {
-            Ok((row.get(0)?, from_json(row, 1)?))
-        })
+        self.rows("DELETE FROM notes WHERE kind = ? RETURNING *", [note.kind()], from_note)
     }
 
     /// An id that stays with this state folder. It is made at the first asking.
@@ -294,6 +324,7 @@ impl Db<'_> {
     }
 
     pub fn set_note(&self, note: Note, name: &str, value: &impl Serialize) -> Result<()> {
-        self.execute("INSERT OR REPLACE INTO notes VALUES (?, ?, ?)", (note.kind(), name, to_json(value)?)).map(drop)
+        let data = with_checksum(&format!("{} {name}", note.kind()), value)?;
+        self.execute("INSERT OR REPLACE INTO notes VALUES (?, ?, ?)", (note.kind(), name, data)).map(drop)
     }
 }

@@ -36,6 +36,7 @@ mod health;
 mod ledger;
 mod machine;
 mod net;
+mod pulse;
 mod secrets;
 mod state;
 mod system;
@@ -43,6 +44,7 @@ mod telemetry;
 
 // Storage and transports
 mod inbox;
+mod quarantine;
 mod sftp_access;
 mod spool;
 mod store;
@@ -52,6 +54,7 @@ mod transport;
 // Roles
 mod collect;
 mod deliver;
+mod doctor;
 mod export;
 mod report;
 mod serve;

@@ -12,6 +12,8 @@ pub use http::{Client, Response};
 use crate::error::{Error, Kind, Result};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+/// How long work waits for room on a full disk before it tries again.
+pub const DISK_FULL_PAUSE: Duration = Duration::from_secs(2);
 
 /// The runtime that all network work shares. It starts when it is first needed.
 pub fn runtime() -> Result<&'static tokio::runtime::Runtime> {
@@ -23,6 +25,9 @@ pub fn runtime() -> Result<&'static tokio::runtime::Runtime> {
 
 /// The pause before the next try: it doubles up to a minute, with jitter so that a fleet does not retry in step.
 pub fn backoff(failures: u32, error: &Error) -> Duration {
+    if error.kind == Kind::DiskFull {
+        return DISK_FULL_PAUSE;
+    }
     let first = Duration::from_millis(if error.kind == Kind::NeedsOperator { 2000 } else { 250 });
     first
         .saturating_mul(1 << failures.saturating_sub(1).min(16))

@@ -10,6 +10,7 @@ mod remote;
 mod source;
 mod store;
 
+use std::collections::{BTreeSet, HashMap};
 use std::hash::BuildHasher;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -93,7 +94,10 @@ pub struct Plan {
     /// Finds indexes into `partners`.
     pub hosts: Hosts,
     pub partners: Vec<Partner>,
+    partners_by_name: HashMap<String, usize>,
     pub destinations: Vec<Destination>,
+    /// Where the admin pages are served.
+    pub admin: Option<String>,
     pub serve: Option<Serve>,
     pub sources: Vec<Source>,
     pub store: Store,
@@ -131,6 +135,12 @@ impl Plan {
         }
         compiler.add_store()?;
         compiler.add_serve()?;
+        compiler.plan.admin = config
+            .admin
+            .as_ref()
+            .map(|admin| listen_address(&admin.listen, &root.get("admin")))
+            .transpose()?
+            .map(|address| address.to_string());
         let plan = compiler.plan;
         if plan.inputs.is_empty() && plan.sources.is_empty() && plan.partners.is_empty() && plan.store.shared.is_none()
         {
@@ -147,10 +157,38 @@ impl Plan {
     }
 
     pub fn partner(&self, name: &str) -> Result<&Partner, String> {
-        self.partners.iter().find(|partner| partner.name == name).ok_or_else(|| {
+        self.partners_by_name.get(name).map(|&index| &self.partners[index]).ok_or_else(|| {
             let names: Vec<&String> = self.partners.iter().map(|partner| &partner.name).collect();
             format!("no partner is named `{name}`; {}", crate::spelling::suggest(name, &names))
         })
+    }
+
+    /// The destination that a stream belongs to, if it is still in the config.
+    pub fn destination(&self, partner: &str, name: &str) -> Option<&Destination> {
+        let partner = &self.partners[*self.partners_by_name.get(partner)?];
+        self.destinations[partner.destinations.clone()].iter().find(|destination| destination.name == name)
+    }
+
+    /// The files of the certificates in use, and whether each holds authorities.
+    pub fn certificates(&self) -> BTreeSet<(&Path, bool)> {
+        let mut files = BTreeSet::new();
+        let mut accesses: Vec<&Access> = self.store.shared.iter().map(|store| &store.access).collect();
+        accesses.extend(self.sources.iter().flat_map(|source| &source.pulls).map(|pull| &pull.access));
+        for destination in &self.destinations {
+            match &destination.delivery {
+                Delivery::Feed { client_ca, .. } => files.extend(client_ca.as_deref().map(|path| (path, true))),
+                Delivery::Push(push) => accesses.push(&push.access),
+                Delivery::Direct => {}
+            }
+        }
+        let own =
+            self.serve.iter().flat_map(|serve| &serve.tls).map(|tls| (Some(&*tls.cert), tls.client_ca.as_deref()));
+        let clients =
+            accesses.iter().flat_map(|access| &access.connect.tls).map(|tls| (tls.cert.as_deref(), tls.ca.as_deref()));
+        for (cert, authorities) in own.chain(clients) {
+            files.extend(cert.map(|path| (path, false)).into_iter().chain(authorities.map(|path| (path, true))));
+        }
+        files
     }
 
     pub fn relays(&self) -> bool {
@@ -229,13 +267,8 @@ impl<'c> Compiler<'c> {
             return Ok(());
         };
         let node = root.get("serve");
-        serve.listen = serve.listen.replace("localhost:", "127.0.0.1:");
-        let address: std::net::SocketAddr = node.get("listen").check(
-            serve
-                .listen
-                .parse()
-                .map_err(|_| "`listen` is not an address and a port; write it like 0.0.0.0:8443 or '[::]:8443'"),
-        )?;
+        let address = listen_address(&serve.listen, &node)?;
+        serve.listen = address.to_string();
         let any_scheme =
             Access { connect: Connect { allow_plaintext: true, ..Connect::default() }, ..Access::default() };
         for base in &mut serve.base_url.0 {
@@ -273,6 +306,13 @@ impl<'c> Compiler<'c> {
         self.plan.serve = Some(serve);
         Ok(())
     }
+}
+
+/// `node` is the object that has it as its `listen`.
+fn listen_address(text: &str, node: &Node) -> Result<std::net::SocketAddr, Error> {
+    let address = text.replace("localhost:", "127.0.0.1:").parse();
+    node.get("listen")
+        .check(address.map_err(|_| "`listen` is not an address and a port; write it like 0.0.0.0:8443 or '[::]:8443'"))
 }
 
 fn check_host_name(name: &str) -> Result<(), String> {

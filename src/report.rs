@@ -207,8 +207,15 @@ pub fn sent(plan: &Plan, ledger: &Ledger, partner: &str, destination: Option<&st
                 None => format!("{} has not yet been given its logs to their end", stream.name),
             });
         }
-        let gaps = ledger.read(|db| db.declared_gaps(stream.id))?;
-        let gaps = gaps.iter().chain(&stream.body.gaps).filter(|gap| query.period.touches(gap.from.0, gap.until.0));
+        let (gaps, kept_from) =
+            ledger.read(|db| Ok((db.open_gaps(stream)?, db.note::<u64>(Note::UsageFrom, &stream.uuid)?)))?;
+        if let Some(first) = kept_from
+            .map(|bucket| Instant(bucket * BUCKET))
+            .filter(|&first| query.period.from.is_some_and(|from| from < first))
+        {
+            shortfalls.push(format!("the totals of {} are kept only from {first}", stream.name));
+        }
+        let gaps = gaps.iter().filter(|gap| query.period.touches(gap.from.0, gap.until.0));
         shortfalls.extend(
             gaps.take(10)
                 .map(|gap| format!("{} has a gap from {} to {}: {}", stream.name, gap.from, gap.until, gap.kind)),
@@ -216,11 +223,7 @@ pub fn sent(plan: &Plan, ledger: &Ledger, partner: &str, destination: Option<&st
     }
     let mut report = Report::new(query, groups);
     shortfalls.into_iter().for_each(|reason| report.fall_short(reason));
-    let sends_messages = |name: &str| {
-        plan.destinations
-            .iter()
-            .any(|known| known.partner == partner && known.name == name && known.packaging.is_streaming)
-    };
+    let sends_messages = |name: &str| plan.destination(partner, name).is_some_and(|known| known.packaging.is_streaming);
     let with_files =
         streams.iter().filter(|stream| names.contains(&stream.name.as_str()) && !sends_messages(&stream.name));
     report.streams_with_files = with_files.map(|stream| (stream.id, stream.uuid.clone())).collect();

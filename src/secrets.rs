@@ -30,7 +30,9 @@ pub fn resolve(secret: &Secret, access: &Access) -> Result<Vec<u8>> {
         Secret::Env(name) => std::env::var_os(name)
             .ok_or_else(|| Error::needs_operator(format!("the variable {name} is not set; set it for the service")))?
             .into_encoded_bytes(),
-        Secret::File(path) => without_line_end(std::fs::read(path).doing("read the secret", path.display())?),
+        Secret::File(path) => {
+            without_line_end(std::fs::read(crate::system::credential(path)).doing("read the secret", path.display())?)
+        }
         Secret::Cms(data) => without_line_end(open_cms(data.expose_secret(), access)?),
         Secret::Vault { store, path, cache_for } => from_vault(store, path, *cache_for, access)?,
     };

@@ -36,7 +36,7 @@ pub struct Server {
 
 /// One admitted request.
 struct Visit<'v> {
-    state: &'v State,
+    state: &'v Arc<State>,
     plan: &'v Plan,
     partner: &'v Partner,
     headers: &'v HeaderMap,

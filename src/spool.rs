@@ -4,15 +4,17 @@
 
 mod outlet;
 mod seal;
+pub mod sent;
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 pub use outlet::{Outlet, Pending};
 pub use seal::{seal_all, write_file};
 
 use crate::container::{Extent, Gap, GapKind};
-use crate::error::{Doing, Error, Result};
-use crate::ledger::{Body, Db, File, FileState, Note, Stream, StreamId};
+use crate::error::{Error, Result};
+use crate::ledger::{Body, Db, File, FileState, Ledger, Note, Stream, StreamId};
 use crate::state::State;
 use crate::time::Instant;
 use crate::{disk, system};
@@ -31,7 +33,7 @@ pub fn file_path(root: &Path, file: &File) -> PathBuf {
 
 fn damaged(path: &Path, how: &str) -> Error {
     Error::needs_operator(format!(
-        "{} {how}, so records that were committed are lost; restore the state folder from a backup, or give them up with `cdnilog abandon`",
+        "{} {how}, so records that were committed are lost; restore it from a backup, or give them up with `cdnilog doctor --repair`",
         path.display()
     ))
 }
@@ -54,15 +56,16 @@ pub fn sweep(state: &State) -> Result<()> {
         let name = |&(sequence, is_sealed, _): &(u64, bool, u64)| {
             format!("{sequence}.{}", if is_sealed { "file" } else { "body" })
         };
-        let wanted: std::collections::HashSet<String> =
-            spooled.iter().chain([&(stream.sequence, false, 0)]).map(name).collect();
-        for path in disk::list(&folder(&state.folder, stream.id))? {
-            if !wanted.contains(&*path.file_name().unwrap_or_default().to_string_lossy()) {
-                disk::remove(&path)?;
-            }
-        }
+        let wanted: HashSet<String> = spooled.iter().chain([&(stream.sequence, false, 0)]).map(name).collect();
+        keep_only(&folder(&state.folder, stream.id), &wanted)?;
+        sent::sweep(state, stream.id)?;
     }
     Ok(())
+}
+
+fn keep_only(folder: &Path, names: &HashSet<String>) -> Result<()> {
+    let is_stray = |path: &&PathBuf| !names.contains(&*path.file_name().unwrap_or_default().to_string_lossy());
+    disk::list(folder)?.iter().filter(is_stray).try_for_each(|path| disk::remove(path))
 }
 
 /// Takes a sealed file out of the spool: it has been delivered, has expired or is given up.
@@ -74,17 +77,31 @@ pub fn release(state: &State, file: &File, to: FileState) -> Result<()> {
 
 /// Checks that a sealed file is as it was written.
 pub fn verify(path: &Path, file: &File) -> Result<()> {
-    let mut checked = match std::fs::File::open(path) {
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Err(damaged(path, "is missing")),
-        opened => flate2::CrcReader::new(opened.doing("read", path.display())?),
-    };
-    let size = std::io::copy(&mut std::io::BufReader::with_capacity(256 << 10, &mut checked), &mut std::io::sink())
-        .doing("read", path.display())?;
-    if (size, checked.crc().sum()) == (file.size, file.crc32) {
-        Ok(())
-    } else {
-        Err(damaged(path, "does not match its checksum"))
+    check(path, u64::MAX, (file.size, file.crc32))
+}
+
+fn check(path: &Path, limit: u64, expected: (u64, u32)) -> Result<()> {
+    match disk::checksum(path, limit)? {
+        None if expected.0 > 0 => Err(damaged(path, "is missing")),
+        Some(found) if found != expected => Err(damaged(path, "does not match its checksum")),
+        _ => Ok(()),
     }
+}
+
+/// Checks a stream's bodies and sealed files, and returns the sequence number and the fault of each that is damaged.
+pub fn faults(root: &Path, ledger: &Ledger, stream: &Stream) -> Result<Vec<(u64, Error)>> {
+    let of_body =
+        |sequence, body: &Body| check(&body_path(root, stream.id, sequence), body.length, (body.length, body.crc32));
+    let mut faults = Vec::from_iter(of_body(stream.sequence, &stream.body).err().map(|fault| (stream.sequence, fault)));
+    for (sequence, ..) in ledger.read(|db| db.spooled(stream.id))? {
+        let Some(file) = ledger.read(|db| db.file(stream.id, sequence))? else { continue };
+        let checked = file
+            .recipe
+            .as_ref()
+            .map_or_else(|| verify(&file_path(root, &file), &file), |recipe| of_body(sequence, &recipe.body));
+        faults.extend(checked.err().map(|fault| (sequence, fault)));
+    }
+    Ok(faults)
 }
 
 /// Leaves a gap for the exporter to put in the stream's next file.
@@ -95,9 +112,16 @@ fn leave_gap(db: &Db, stream: &Stream, kind: GapKind, extent: Extent) -> Result<
     db.set_note(Note::Undeclared, &stream.uuid, &gaps)
 }
 
+pub fn oversized_path(root: &Path, stream: &Stream, file: &File) -> PathBuf {
+    root.join(format!("quarantine/oversized/{}-{}", stream.partner, file.id))
+}
+
 /// Keeps the records of a file that its transport could not carry, and has the gap declared.
 pub fn quarantine_records(state: &State, stream: &Stream, file: &File, records: &[Vec<u8>]) -> Result<()> {
-    let path = state.folder.join(format!("quarantine/oversized/{}-{}", stream.partner, file.id));
+    let path = oversized_path(&state.folder, stream, file);
+    if records.is_empty() {
+        return if file.oversized.is_empty() { Ok(()) } else { disk::remove(&path) };
+    }
     disk::write_private(&path, &records.join(&b'\n'))?;
     tracing::error!(
         "partner {:?}: {}: {} records are too large to deliver, and are kept in {}",
@@ -106,6 +130,10 @@ pub fn quarantine_records(state: &State, stream: &Stream, file: &File, records: 
         records.len(),
         path.display()
     );
+    if !file.oversized.is_empty() {
+        // They were counted and declared at the first try.
+        return Ok(());
+    }
     state.ledger.write(|db| {
         // A delivery that is repeated after a crash finds the same records again.
         let (last, count): (u64, u64) = db.note(Note::Oversized, &stream.uuid)?.unwrap_or_default();
@@ -116,20 +144,21 @@ pub fn quarantine_records(state: &State, stream: &Stream, file: &File, records: 
     })
 }
 
-/// Gives up the files that a stream has waiting, and has the gap declared. Returns what they held.
+/// Gives up the files that `is_chosen` accepts, and has the gap declared. Returns how many they were, and what they held.
 ///
-/// With `is_alone`, when no other thread runs, it also gives up bodies that are damaged.
-pub fn abandon(state: &State, stream: &Stream, is_alone: bool) -> Result<(u64, Extent)> {
+/// It is given a sequence number, and whether that file is sealed. A body may be chosen only while no other thread runs.
+pub fn abandon(state: &State, stream: &Stream, is_chosen: impl Fn(u64, bool) -> bool) -> Result<(u64, Extent)> {
     let (mut count, mut extent, mut paths) = (0, Extent::default(), Vec::new());
     state.ledger.write(|db| {
         for (sequence, is_sealed, _) in db.spooled(stream.id)? {
-            let Some(file) = db.file(stream.id, sequence)?.filter(|_| is_sealed || is_alone) else { continue };
+            let Some(file) = db.file(stream.id, sequence)?.filter(|_| is_chosen(sequence, is_sealed)) else { continue };
             paths.extend([file_path(&state.folder, &file), body_path(&state.folder, stream.id, sequence)]);
             count += 1;
             extent.merge(file.extent);
             db.put_file(&File { state: FileState::Abandoned, recipe: None, description: None, ..file })?;
         }
-        if is_alone && recover_bodies(&state.folder, stream).is_err() {
+        if is_chosen(stream.sequence, false) {
+            paths.push(body_path(&state.folder, stream.id, stream.sequence));
             extent.merge(stream.body.whole().extent);
             let body = Body { opened: stream.body.opened, gaps: stream.body.gaps.clone(), ..Body::default() };
             db.put_stream(&Stream { body, ..stream.clone() }, None)?;

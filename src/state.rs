@@ -5,12 +5,12 @@ use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use crate::disk;
 use crate::error::{Doing, Error, Result};
 use crate::ledger::{Db, Ledger, Note, StreamId};
 use crate::plan::Plan;
+use crate::{disk, pulse};
 
 pub const LEDGER: &str = "ledger.sqlite";
 
@@ -41,6 +41,8 @@ pub struct State {
     plan: Mutex<Arc<Plan>>,
     /// Held by the one thread that is writing to the store.
     pub storing: Mutex<()>,
+    /// When a write last failed for want of room. The ledger could not be told.
+    was_full: Mutex<Option<Instant>>,
     is_stopping: AtomicBool,
     bells: Mutex<HashMap<Sleeper, Arc<Bell>>>,
     /// Held for the life of the process.
@@ -57,6 +59,25 @@ pub fn try_lock(folder: &Path) -> Result<Option<File>> {
         Err(TryLockError::WouldBlock) => Ok(None),
         Err(TryLockError::Error(error)) => Err(error).doing("lock", path.display()),
     }
+}
+
+/// Checks that the state folder is this node's, or is new. `node` is what its ledger says.
+pub fn check_node(node: Option<&str>, plan: &Plan) -> Result<()> {
+    let folder = plan.state_dir.display();
+    if let Some(node) = node.filter(|&node| node != plan.node) {
+        return Err(Error::needs_operator(format!(
+            "{folder} belongs to the node {node}, and this is {}; a copy would send its files twice, so use a fresh `state-dir`, or set `node: {node}` if this is that node",
+            plan.node
+        )));
+    }
+    for name in ["spool", "inbox", "store"] {
+        if node.is_none() && !disk::list(&plan.state_dir.join(name))?.is_empty() {
+            return Err(Error::needs_operator(format!(
+                "{folder} has a {name} and no ledger for it; `cdnilog doctor` says how to recover"
+            )));
+        }
+    }
+    Ok(())
 }
 
 /// The ledger is the catalogue of one store, so once it lists a file the store cannot change.
@@ -81,28 +102,15 @@ impl State {
         let folder = plan.state_dir.clone();
         let path = folder.join(LEDGER);
         let in_folder = |error: Error| Error { message: format!("{}: {}", path.display(), error.message), ..error };
+        if !path.exists() {
+            check_node(None, &plan)?;
+        }
         let ledger = Ledger::open(&path).map_err(in_folder)?;
-        match ledger.read(|db| db.note::<String>(Note::State, "node")).map_err(in_folder)? {
-            Some(node) if node == plan.node => {}
-            Some(node) => {
-                return Err(Error::needs_operator(format!(
-                    "{} belongs to the node {node}, and this is {}; a copy would send its files twice, so use a fresh `state-dir`, or set `node: {node}` if this is that node",
-                    folder.display(),
-                    plan.node
-                )));
-            }
-            None => {
-                for name in ["spool", "inbox", "store"] {
-                    if !disk::list(&folder.join(name))?.is_empty() {
-                        return Err(Error::needs_operator(format!(
-                            "{} has a {name} and no ledger for it; restore {LEDGER} from a backup, or move the folder away to start afresh",
-                            folder.display()
-                        )));
-                    }
-                }
-                ledger.write(|db| db.set_note(Note::State, "node", &plan.node))?;
-                disk::sync_folder(&folder)?;
-            }
+        let node = ledger.read(|db| db.note::<String>(Note::State, "node")).map_err(in_folder)?;
+        check_node(node.as_deref(), &plan)?;
+        if node.is_none() {
+            ledger.write(|db| db.set_note(Note::State, "node", &plan.node))?;
+            disk::sync_folder(&folder)?;
         }
         ledger.write(|db| bind_store(db, &plan))?;
         Ok(State {
@@ -110,6 +118,7 @@ impl State {
             ledger,
             plan: Mutex::new(Arc::new(plan)),
             storing: Mutex::default(),
+            was_full: Mutex::default(),
             is_stopping: AtomicBool::new(false),
             bells: Mutex::default(),
             _lock: lock,
@@ -123,6 +132,14 @@ impl State {
     pub fn set_plan(&self, plan: Plan) {
         *lock(&self.plan) = Arc::new(plan);
         self.wake_all();
+    }
+
+    pub fn note_full_disk(&self) {
+        *lock(&self.was_full) = Some(Instant::now());
+    }
+
+    pub fn was_full_within(&self, time: Duration) -> bool {
+        lock(&self.was_full).is_some_and(|last| last.elapsed() < time)
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -152,8 +169,8 @@ impl State {
     /// Sleeps until it is woken, or for `longest`. A call to wake since the last sleep ends it at once.
     pub fn sleep(&self, sleeper: Sleeper, longest: Duration) {
         let bell = self.bell(sleeper);
-        let waited =
-            bell.rung.wait_timeout_while(lock(&bell.has_rung), longest, |has_rung| !*has_rung && !self.is_stopping());
+        let is_quiet = |has_rung: &mut bool| !*has_rung && !self.is_stopping();
+        let waited = pulse::rest(|| bell.rung.wait_timeout_while(lock(&bell.has_rung), longest, is_quiet));
         *waited.unwrap_or_else(PoisonError::into_inner).0 = false;
     }
 }

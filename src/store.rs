@@ -19,7 +19,7 @@ use crate::error::Result;
 use crate::ledger::Segment;
 use crate::state::{State, lock};
 use crate::time::{self, DAY_SECONDS, SECOND};
-use crate::{disk, system};
+use crate::{disk, pulse, system};
 use round::Round;
 
 /// A segment's path from the root of its store.
@@ -33,6 +33,17 @@ pub fn segment_path(root: &Path, segment: &Segment) -> PathBuf {
 
 fn staged_path(root: &Path, name: &str) -> PathBuf {
     root.join("staging").join(name).with_extension("staged")
+}
+
+/// What is wrong with a segment of a local store, if anything.
+pub fn damage(root: &Path, segment: &Segment) -> Result<Option<&'static str>> {
+    let staged = disk::checksum(&staged_path(root, &segment.name), u64::MAX)?;
+    Ok(
+        match staged.map_or_else(|| disk::checksum(&segment_path(root, segment), u64::MAX), |found| Ok(Some(found)))? {
+            None => Some("is missing"),
+            Some(found) => (found != (segment.size, segment.crc32)).then_some("does not match its checksum"),
+        },
+    )
 }
 
 fn install(root: &Path, segment: &Segment) -> Result<()> {
@@ -58,7 +69,7 @@ pub fn ingest(state: &State) -> Result<()> {
     let plan = state.plan();
     let shared = Shared::open(&plan, &state.ledger)?;
     {
-        let _turn = lock(&state.storing);
+        let _turn = pulse::rest(|| lock(&state.storing));
         recover(state)?;
         shared.iter().try_for_each(|shared| shared.recover())?;
     }
@@ -77,7 +88,7 @@ pub fn ingest_source(state: &State, source: &str) -> Result<()> {
 fn store_waiting(state: &State, shared: Option<&Shared>, source: &str) -> Result<()> {
     // What comes from now on waits, so that it gathers into larger files, and other sources get their turn.
     let until = state.ledger.read(|db| db.next_received_number())?;
-    let _turn = lock(&state.storing);
+    let _turn = pulse::rest(|| lock(&state.storing));
     while !state.is_stopping() {
         shared.iter().try_for_each(|shared| shared.catch_up(source))?;
         let Some(round) = Round::stage(state, source, until)? else { break };
@@ -102,8 +113,8 @@ fn commit(state: &State, round: &Round) -> Result<()> {
 fn expire(state: &State, shared: Option<&Shared>) -> Result<()> {
     let (plan, root) = (state.plan(), &state.folder);
     let Some(retention) = plan.store.retention else { return Ok(()) };
-    let kept_from = system::now().saturating_sub(retention.as_nanos() as u64) / SECOND / DAY_SECONDS;
-    let _turn = lock(&state.storing);
+    let kept_from = system::steady_now().saturating_sub(retention.as_nanos() as u64) / SECOND / DAY_SECONDS;
+    let _turn = pulse::rest(|| lock(&state.storing));
     let mut expired = state.ledger.read(|db| db.segments(0, kept_from.saturating_sub(1)))?;
     expired.sort_by(|a, b| a.source.cmp(&b.source));
     for segments in expired.chunk_by(|a, b| a.source == b.source) {

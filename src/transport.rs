@@ -30,10 +30,12 @@ pub struct Parcel<'p> {
     pub media_type: &'p str,
     pub description: &'p Description,
     pub has_sidecar: bool,
+    /// If there are any, only the records at these places are to go.
+    pub only: &'p [usize],
 }
 
-/// Records that a transport could not carry, however often it tried.
-pub type Undeliverable = Vec<Vec<u8>>;
+/// Records that a transport could not carry, however often it tried, each with its place in the file.
+pub type Undeliverable = Vec<(usize, Vec<u8>)>;
 
 pub trait Sink: Send {
     /// Contacts the server, leaves no log there, and says what it found.

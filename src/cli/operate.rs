@@ -1,14 +1,16 @@
-//! The commands that change the state folder.
+//! The commands that run the daemon, or ask something of it.
 
 use std::path::PathBuf;
 
 use clap::Args;
 
-use super::{ConfigFile, Outcome, WrongCall, progress_bar};
+use super::{ConfigFile, Outcome, WrongCall, progress_bar, query};
 use crate::daemon::control::{self, Reply, Request};
 use crate::deliver::Courier;
-use crate::ledger::Decision;
+use crate::ledger::{Decision, Stream};
 use crate::quantity::grouped;
+use crate::report::status::Status;
+use crate::state::State;
 use crate::time::Instant;
 use crate::{daemon, export, spool, system};
 
@@ -30,6 +32,108 @@ impl Run {
         let bar = progress_bar(None, "{spinner} {decimal_bytes} of logs read, {decimal_bytes_per_sec}");
         daemon::run_once(&state, &|bytes| bar.set_position(bytes))
     }
+}
+
+#[derive(Args)]
+pub struct Reload {
+    #[command(flatten)]
+    file: ConfigFile,
+}
+
+impl Reload {
+    pub fn run(self) -> Outcome {
+        let folder = self.file.load()?.state_dir();
+        if !control::is_running(&folder) {
+            return Err(WrongCall(format!(
+                "no daemon answers in {}; start it, or run this as its user",
+                folder.display()
+            ))
+            .into());
+        }
+        expect(control::ask(&folder, &Request::Reload)?, |reply| matches!(reply, Reply::Done).then_some(true))
+    }
+}
+
+#[derive(Args)]
+pub struct Drain {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// How long to wait for partners
+    #[arg(long, value_name = "SECONDS", default_value_t = 600)]
+    timeout: u64,
+}
+
+impl Drain {
+    pub fn run(self) -> Outcome {
+        let (since, started, (plan, _)) = (system::now(), std::time::Instant::now(), query::open(&self.file)?);
+        if plan.destinations.is_empty() {
+            return Err(WrongCall("the config has no `partners`, so there is nothing to drain".to_owned()).into());
+        }
+        // The server may still hold the lines of requests that have ended.
+        std::thread::sleep(plan.inputs.iter().map(|input| input.write_delay).max().unwrap_or_default());
+        let (mut lines_at_close, mut said) = (None, Vec::new());
+        loop {
+            let mut is_alone = false;
+            if lines_at_close.is_none() {
+                let (reply, state) = control::submit(&self.file.load()?, Request::Drain(since))?;
+                is_alone = state.is_some();
+                deliver_now(state.as_deref(), |_| true)?;
+                if expect(reply, |reply| if let Reply::Drained(is_read) = reply { Some(is_read) } else { None })? {
+                    lines_at_close = Some(lines_of(&self.status()?));
+                }
+            }
+            let status = self.status()?;
+            let waits = waits(&status, lines_at_close);
+            if waits.is_empty() {
+                tracing::info!("drained: stop the daemon, and have each collector run `cdnilog retire {}`", plan.node);
+                return Ok(true);
+            }
+            let is_logging = lines_at_close.is_some_and(|lines| lines != lines_of(&status));
+            if is_alone || is_logging || started.elapsed().as_secs() >= self.timeout {
+                waits.iter().for_each(|wait| tracing::error!("not drained: {wait}"));
+                return Ok(false);
+            }
+            waits.iter().filter(|wait| !said.contains(*wait)).for_each(|wait| tracing::info!("waiting: {wait}"));
+            said = waits;
+            std::thread::sleep(std::time::Duration::from_millis(500));
+        }
+    }
+
+    fn status(&self) -> anyhow::Result<Status> {
+        let (plan, ledger) = query::open(&self.file)?;
+        Ok(ledger.read(|db| Status::new(&plan, db, control::is_running(&plan.state_dir)))?)
+    }
+}
+
+fn lines_of(status: &Status) -> u64 {
+    status.inputs.iter().map(|input| input.counts.lines).sum()
+}
+
+/// What stands between an edge and its retirement. `lines_at_close` were read when its last files were closed.
+fn waits(status: &Status, lines_at_close: Option<u64>) -> Vec<String> {
+    let mut waits = Vec::new();
+    match lines_at_close {
+        None => waits.push("the logs, or a relay's sources, have not been read to their end".to_owned()),
+        Some(lines) if lines != lines_of(status) => waits.push("the server is still logging; stop it first".to_owned()),
+        Some(_) => {}
+    }
+    for input in &status.inputs {
+        waits.extend(input.problems.iter().map(|problem| format!("{}: {problem}", input.name)));
+        waits.extend(
+            (input.lag_bytes > 0)
+                .then(|| format!("{}: a log has bytes that are unread, or a last line with no end", input.name)),
+        );
+    }
+    for one in &status.destinations {
+        let (label, error) = (
+            format!("{}, {}", one.partner, one.name),
+            one.health.last_error.as_deref().unwrap_or("they are on their way"),
+        );
+        let serving = if status.running { "" } else { "; start the daemon, which serves them" };
+        waits.extend((one.backlog_files > 0).then(|| format!("{label}: files have not been delivered: {error}")));
+        waits.extend((one.unpulled_files > 0).then(|| format!("{label}: files have not been pulled{serving}")));
+    }
+    waits
 }
 
 #[derive(Args)]
@@ -66,7 +170,7 @@ impl Backfill {
         });
         let bar = progress_bar(None, "{spinner} reading, {elapsed}");
         bar.enable_steady_tick(std::time::Duration::from_millis(200));
-        let (reply, state) = control::submit(&self.file.load()?, &request)?;
+        let (reply, state) = control::submit(&self.file.load()?, request)?;
         drop(bar);
         let mut is_fine = true;
         for log in expect(reply, |reply| if let Reply::Backfilled(logs) = reply { Some(logs) } else { None })? {
@@ -82,43 +186,18 @@ impl Backfill {
             log.problem.iter().for_each(|problem| tracing::error!("{path}: {problem}"));
             is_fine &= log.problem.is_none() && log.counts.rejected == 0;
         }
-        // With no daemon to do so, deliver now.
-        if let Some(state) = state {
-            spool::seal_all(&state)?;
-            for stream in state.ledger.read(|db| db.streams())?.iter().filter(|stream| stream.partner == self.partner) {
-                is_fine &= Courier::new(&state.plan(), stream).is_none_or(|courier| courier.drain(&state).0);
-            }
-        }
-        Ok(is_fine)
+        Ok(deliver_now(state.as_deref(), |stream| stream.partner == self.partner)? && is_fine)
     }
 }
 
-#[derive(Args)]
-pub struct Abandon {
-    #[command(flatten)]
-    file: ConfigFile,
-    #[arg(long, value_name = "NAME")]
-    partner: String,
-    /// As `status` names it; needed if the partner has several
-    #[arg(long, value_name = "NAME")]
-    destination: Option<String>,
-}
-
-impl Abandon {
-    pub fn run(self) -> Outcome {
-        let (reply, state) = control::submit(
-            &self.file.load()?,
-            &Request::Abandon { partner: self.partner, destination: self.destination },
-        )?;
-        let abandoned = expect(reply, |reply| if let Reply::Abandoned(all) = reply { Some(all) } else { None })?;
-        for (name, files, records) in abandoned.iter().filter(|_| state.is_none()) {
-            tracing::info!(
-                "{name}: {files} files with {} records are abandoned; its stream declares the gap",
-                grouped(records)
-            );
-        }
-        Ok(true)
-    }
+/// With no daemon to do so, delivers what these streams have waiting. Returns whether that worked.
+pub(super) fn deliver_now(state: Option<&State>, is_chosen: impl Fn(&Stream) -> bool) -> Outcome {
+    let Some(state) = state else { return Ok(true) };
+    spool::seal_all(state)?;
+    let streams = state.ledger.read(|db| db.streams())?;
+    let couriers =
+        streams.iter().filter(|stream| is_chosen(stream)).filter_map(|stream| Courier::new(&state.plan(), stream));
+    Ok(couriers.filter_map(|courier| (!courier.drain(state).0).then_some(())).count() == 0)
 }
 
 #[derive(Args)]
@@ -137,8 +216,8 @@ impl OnTheRecord {
             .find_map(|name| std::env::var(name).ok())
             .unwrap_or_else(|| "an operator".to_owned());
         let decision = Decision { at: Instant(system::now()), by, reason: self.reason };
-        let (reply, _) = control::submit(&self.file.load()?, &request(decision))?;
-        expect(reply, |reply| matches!(reply, Reply::Recorded).then_some(true))
+        let (reply, _) = control::submit(&self.file.load()?, request(decision))?;
+        expect(reply, |reply| matches!(reply, Reply::Done).then_some(true))
     }
 }
 
@@ -171,7 +250,7 @@ impl Retire {
     }
 }
 
-fn expect<T>(reply: Reply, wanted: impl FnOnce(Reply) -> Option<T>) -> anyhow::Result<T> {
+pub(super) fn expect<T>(reply: Reply, wanted: impl FnOnce(Reply) -> Option<T>) -> anyhow::Result<T> {
     match reply {
         Reply::Refused(reason) => Err(WrongCall(reason).into()),
         reply => wanted(reply).ok_or_else(|| anyhow::anyhow!("the daemon answered another request")),

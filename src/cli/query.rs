@@ -39,7 +39,7 @@ pub(super) fn open_store(file: &ConfigFile) -> anyhow::Result<(Plan, Ledger)> {
 }
 
 #[derive(Args)]
-struct Range {
+pub(super) struct Range {
     /// The first completion time, such as 2026-03-01 or 2026-03-01T12:00:00Z
     #[arg(long, value_name = "T")]
     from: Option<Instant>,
@@ -49,7 +49,7 @@ struct Range {
 }
 
 impl Range {
-    fn period(&self) -> Result<Period, WrongCall> {
+    pub(super) fn period(&self) -> Result<Period, WrongCall> {
         match self.from.zip(self.to) {
             Some((from, to)) if from >= to => Err(WrongCall(format!(
                 "--to ({to}) must be after --from ({from}); it is the first time that is left out"

@@ -107,6 +107,8 @@ pub struct Partner {
     pub quota: Option<Size>,
     #[serde(default)]
     pub on_full: OnFull,
+    /// How long delivered files are kept, for `resend`.
+    pub keep_sent: Option<Period>,
     #[serde(default)]
     pub secret_stores: Vec<Value>,
     #[serde(default)]

@@ -49,6 +49,12 @@ pub struct Gap {
     pub until: Instant,
 }
 
+impl Gap {
+    pub fn is_within(&self, others: &[Gap]) -> bool {
+        others.iter().any(|other| other.kind == self.kind && other.from <= self.from && self.until <= other.until)
+    }
+}
+
 /// A file's place in its stream.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -68,6 +74,9 @@ pub struct Link {
     pub watermark: Option<Instant>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub gaps: Vec<Gap>,
+    /// The gaps of earlier files that lie within one of these have been made good.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub mended: Vec<Gap>,
     /// The relays that its records have come through.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub via: Vec<String>,

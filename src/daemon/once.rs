@@ -66,9 +66,7 @@ pub fn run_once(state: &Arc<State>, progress: &dyn Fn(u64)) -> anyhow::Result<bo
         }
         pushed = working.into_iter().map(|(stream, _)| stream).collect();
     }
-    for stream in streams.iter().filter(|stream| {
-        !plan.destinations.iter().any(|known| known.partner == stream.partner && known.name == stream.name)
-    }) {
+    for stream in streams.iter().filter(|stream| plan.destination(&stream.partner, &stream.name).is_none()) {
         let backlog = state.ledger.read(|db| db.backlog(stream.id))?.records;
         if backlog > 0 {
             tracing::warn!(

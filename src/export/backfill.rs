@@ -91,6 +91,8 @@ impl Exporter {
         if stream.total_records > 0 || stream.body.length > 0 || !self.is_current(&self.outlets[index]) {
             return Ok(());
         }
+        // That includes the lines in quarantine, so a retry must not send them too.
+        self.outlets[index].change(|stream| stream.retries_from = system::now() + time::MILLISECOND);
         self.state.ledger.read(|db| db.holes(stream.id))?.iter().for_each(|hole| self.holes.remove(hole));
         for (log, end) in self.tailer.logs.all().map(|log| (log.id, log.cursor.offset())).collect::<Vec<_>>() {
             self.holes.put(Hole { stream: stream.id, log, start: Position::default(), end: Some(end), is_owed: false });
@@ -197,6 +199,8 @@ impl Exporter {
                 }
                 if let Some((from, until)) = self.batch.times.filter(|_| self.batch.counts.rejected > 0) {
                     self.outlets[index].declare(GapKind::RejectedLines, from, until);
+                    self.outlets[index]
+                        .change(|stream| stream.unmendable = time::widen(stream.unmendable, Some((from, until))));
                 }
                 self.append_batch()?;
                 sent += self.batch.outputs.get(index).map_or(0, |output| output.records.len() as u64);

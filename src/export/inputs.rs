@@ -1,10 +1,6 @@
-//! Takes pieces of logs through the hot loop, and deals with the lines that do not parse.
+//! Takes pieces of logs through the hot loop.
 
-use std::path::PathBuf;
 use std::sync::Arc;
-
-use base64::Engine;
-use serde_json::json;
 
 use super::Exporter;
 use crate::access_log::{Line, MAX_LINE, Parser};
@@ -15,7 +11,7 @@ use crate::ledger::{Hole, InputState, Log, Note, Position};
 use crate::plan::{Input, StartAt};
 use crate::record::Number;
 use crate::tail::Origin;
-use crate::time::{self, Nanos};
+use crate::time::Nanos;
 use crate::{disk, system};
 
 /// This many bad lines in a row, with no good one after them, mean that the format does not match.
@@ -29,16 +25,12 @@ pub(super) struct InputRun {
     pub problems: Vec<String>,
     /// What this process has already logged, so that the journal is not flooded.
     reported: Vec<String>,
-    warned_of_rejections: Option<std::time::Instant>,
+    pub warned_of_rejections: Option<std::time::Instant>,
     has_warned_of_sizes: bool,
     has_warned_of_routing: bool,
 }
 
 impl Exporter {
-    fn quarantine_path(&self, input: usize) -> PathBuf {
-        self.state.folder.join(format!("quarantine/{}.jsonl", self.plan.inputs[input].name))
-    }
-
     /// Loads each input's counts. One that is new begins where its `start-at` says.
     pub(super) fn start_inputs(&mut self) -> Result<()> {
         let plan = Arc::clone(&self.plan);
@@ -54,13 +46,7 @@ impl Exporter {
             })
             .collect();
         disk::make_folder(&self.state.folder.join("quarantine"))?;
-        for index in 0..self.inputs.len() {
-            // An operator empties the quarantine by removing its file.
-            let path = self.quarantine_path(index);
-            if !disk::cut_back(&path, self.inputs[index].state.quarantine_length)? {
-                self.inputs[index].state.quarantine_length = path.metadata().map_or(0, |metadata| metadata.len());
-            }
-        }
+        (0..self.inputs.len()).try_for_each(|index| self.recover_quarantine(index))?;
         let skipping: Vec<bool> = plan
             .inputs
             .iter()
@@ -138,17 +124,15 @@ impl Exporter {
 
     pub(super) fn scan(&mut self) {
         for loss in self.tailer.scan(&mut self.piece) {
-            tracing::error!("{}; every partner is told of the gap", loss.message);
+            let input = loss.input.map(|input| &self.plan.inputs[input].name);
+            tracing::error!(input, "{}; every partner is told of the gap", loss.message);
             self.declare(GapKind::LogVanished, loss.since, system::now());
             if let Some(input) = loss.input.map(|input| &mut self.inputs[input]) {
                 input.state.gaps += 1;
+                input.state.lost_bytes += loss.unread;
                 input.has_changed = true;
             }
         }
-    }
-
-    fn quarantine_is_full(&self, input: usize) -> bool {
-        self.inputs[input].state.quarantine_length >= self.plan.inputs[input].quarantine_size
     }
 
     /// Reads one piece of one log. Returns whether there was one.
@@ -181,7 +165,7 @@ impl Exporter {
             end = self.process(input, &origin.start, Audience::Except(&left_out));
         }
         self.append_batch()?;
-        self.quarantine(&origin)?;
+        self.quarantine(&origin, &left_out)?;
         self.warn_of_batch(origin.input);
         let run = &mut self.inputs[origin.input];
         run.state.counts.add(self.batch.counts);
@@ -201,6 +185,7 @@ impl Exporter {
                 range: 0..0,
                 index: 0,
                 reason: format!("the line is over the limit of {} MiB", MAX_LINE >> 20),
+                parser: None,
             });
             (self.batch.counts.lines, self.batch.counts.rejected) = (1, 1);
         }
@@ -223,49 +208,12 @@ impl Exporter {
         Some((first.range.start, message))
     }
 
-    fn quarantine(&mut self, origin: &Origin) -> Result<()> {
-        let Some(first) = self.batch.rejections.first() else { return Ok(()) };
-        let (now, path) = (system::now(), self.quarantine_path(origin.input));
-        let mut entries = Vec::new();
-        for rejection in &self.batch.rejections {
-            let text = self.piece.long_line.as_deref().unwrap_or(&self.piece.text()[rejection.range.clone()]);
-            let mut entry = json!({
-                "at": time::iso(now),
-                "file": origin.path.to_string_lossy(),
-                "line": origin.start.lines + rejection.index + 1,
-                "offset": origin.start.offset() + rejection.range.start as u64,
-                "reason": rejection.reason,
-            });
-            match std::str::from_utf8(text) {
-                Ok(text) => entry["text"] = json!(text),
-                Err(_) => entry["base64"] = json!(base64::engine::general_purpose::STANDARD.encode(text)),
-            }
-            entries.extend(format!("{entry}\n").into_bytes());
-        }
-        let run = &mut self.inputs[origin.input];
-        run.state.quarantine_length = self.pending.appends.append_movable(&path, &entries)?;
-        if run.warned_of_rejections.is_none_or(|last| last.elapsed().as_secs() >= 60) {
-            run.warned_of_rejections = Some(std::time::Instant::now());
-            let line = origin.start.lines + first.index + 1;
-            tracing::warn!(
-                "{}:{line} was rejected, at {}; rejected lines are kept in {}",
-                origin.path.display(),
-                first.reason,
-                path.display()
-            );
-        }
-        // A line that has no time of its own is put among its neighbours.
-        let before = self.tailer.logs.get(origin.log).and_then(|log| log.times).map(|(_, last)| (last, last));
-        let (from, until) = time::widen(before, self.batch.times).unwrap_or((now, now));
-        self.declare(GapKind::RejectedLines, from, until);
-        Ok(())
-    }
-
     fn warn_of_batch(&mut self, input: usize) {
         let (batch, name) = (&self.batch, &self.plan.inputs[input].name);
         let requests = batch.counts.records + batch.counts.unrouted;
         if batch.counts.unrouted > 0 && !std::mem::replace(&mut self.inputs[input].has_warned_of_routing, true) {
             tracing::warn!(
+                input = name,
                 "input {name:?}: {} of its last {requests} requests are for no partner, and go nowhere; `cdnilog check` shows their hosts",
                 batch.counts.unrouted
             );
@@ -280,6 +228,7 @@ impl Exporter {
             && !std::mem::replace(&mut self.inputs[input].has_warned_of_sizes, true)
         {
             tracing::warn!(
+                input = name,
                 "input {name:?}: the log has {lack}; `cdnilog check` shows a format that has the whole size"
             );
         }
@@ -291,7 +240,7 @@ impl Exporter {
         for (index, mut progress) in self.tailer.progress().into_iter().enumerate() {
             let path = self.quarantine_path(index);
             if self.quarantine_is_full(index) && !path.exists() {
-                self.inputs[index].state.quarantine_length = 0;
+                self.note_quarantine_length(index, 0);
             }
             if self.quarantine_is_full(index) {
                 progress.problems.push(format!(
@@ -304,11 +253,12 @@ impl Exporter {
             let all = [progress.problems.clone(), progress.waits].concat();
             for new in all.iter().filter(|problem| !run.reported.contains(problem)) {
                 match progress.problems.contains(new) {
-                    true => tracing::error!("input {:?} is paused: {new}", input.name),
-                    false => tracing::warn!("input {:?} waits: {new}", input.name),
+                    true => tracing::error!(input = input.name, "input {:?} is paused: {new}", input.name),
+                    false => tracing::warn!(input = input.name, "input {:?} waits: {new}", input.name),
                 }
             }
             run.has_changed |= run.state.problems != all;
+            run.state.is_paused = !progress.problems.is_empty();
             (run.reported, run.state.problems, run.problems) = (all.clone(), all, progress.problems);
             run.state.caught_up = progress.caught_up.or(run.state.caught_up);
             watermark =

@@ -9,9 +9,6 @@ use crate::quantity::scaled;
 use crate::spool::{self, Outlet};
 use crate::{disk, system};
 
-/// Reading pauses when less than this, or than a tenth of the disk, is free.
-const RESERVE: u64 = 64 << 20;
-
 impl Exporter {
     /// Puts the outlets in the order of the plan's destinations. A new one starts from now.
     pub(super) fn arrange_outlets(&mut self) -> Result<()> {
@@ -46,6 +43,7 @@ impl Exporter {
                             sequence: 1,
                             body,
                             absence,
+                            retries_from: now,
                             ..Stream::default()
                         },
                         destination.packaging.clone(),
@@ -108,13 +106,8 @@ impl Exporter {
     /// quotas. Everything before it must have been committed.
     pub(super) fn check_room(&mut self) -> Result<()> {
         let (plan, state) = (std::sync::Arc::clone(&self.plan), std::sync::Arc::clone(&self.state));
-        let (free, total) = disk::space(&state.folder)?;
-        self.blocked = (free < RESERVE.min(total / 10)).then(|| {
-            format!(
-                "the disk of {} is nearly full; reading goes on by itself once there is room",
-                state.folder.display()
-            )
-        });
+        let (free, _) = disk::space(&state.folder)?;
+        self.blocked = disk::check_room(&state.folder).err().map(|error| error.message);
         for (index, destination) in plan.destinations.iter().enumerate() {
             let Delivery::Push(push) = &destination.delivery else { continue };
             let stream = &self.outlets[index].stream;
@@ -127,13 +120,14 @@ impl Exporter {
                 }
                 (false, true) => {
                     tracing::error!(
+                        partner = destination.partner,
                         "{label} has {} waiting, which is its quota; it will catch up from the logs once that is delivered",
                         scaled(backlog as f64, "B")
                     );
                     self.leave(index, true);
                 }
                 (true, _) if backlog <= quota / 2 => {
-                    tracing::info!("{label} has room again, and is catching up");
+                    tracing::info!(partner = destination.partner, "{label} has room again, and is catching up");
                     self.rejoin(index)?;
                 }
                 _ => {}

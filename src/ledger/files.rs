@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Body, Db, StreamId, signed, to_json, unsigned};
+use super::{Body, Db, Stream, StreamId, signed, to_json, unsigned};
 use crate::container::{Description, Extent, Gap, Link};
 use crate::error::Result;
 use crate::plan::Packaging;
@@ -19,6 +19,8 @@ pub enum FileState {
     /// It has been delivered, or its time in the feed is over.
     Done = 2,
     Abandoned = 3,
+    /// It has been delivered, and a copy is kept in case it must go again.
+    Sent = 4,
 }
 
 /// All that sealing needs, so that doing it again gives the same bytes.
@@ -41,6 +43,7 @@ pub struct File {
     pub name: String,
     pub extent: Extent,
     pub gaps: Vec<Gap>,
+    pub mended: Vec<Gap>,
     pub recipe: Option<Box<Recipe>>,
     pub sealed: Nanos,
     /// Its page in a feed, from 1.
@@ -59,6 +62,10 @@ pub struct File {
     pub prepared_at: Option<String>,
     /// Of its bytes in the spool.
     pub crc32: u32,
+    /// Whether a client of its feed has been sent its last byte.
+    pub is_pulled: bool,
+    /// The places of the records that were too large to deliver. Only they go if it is sent again.
+    pub oversized: Vec<usize>,
 }
 
 /// What a stream has in the spool.
@@ -74,8 +81,9 @@ impl Db<'_> {
     pub fn put_file(&self, file: &File) -> Result<()> {
         let (sequence, page, sealed) = (signed(file.sequence), signed(file.page), signed(file.sealed));
         let (size, records) = (signed(file.size), signed(file.extent.records));
-        let row = (file.stream.0, sequence, &file.id, file.state as u8, page, sealed, size, records, to_json(file)?);
-        self.execute("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
+        let (state, data) = (file.state as u8, to_json(file)?);
+        let row = (file.stream.0, sequence, &file.id, state, page, sealed, size, records, file.is_pulled, data);
+        self.execute("INSERT OR REPLACE INTO files VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
     }
 
     pub fn file(&self, stream: StreamId, sequence: u64) -> Result<Option<File>> {
@@ -118,12 +126,38 @@ impl Db<'_> {
         })
     }
 
-    /// The gaps that a stream's files have declared.
-    pub fn declared_gaps(&self, stream: StreamId) -> Result<Vec<Gap>> {
-        self.values(
-            "SELECT gap.value FROM files, json_each(files.data, '$.gaps') AS gap WHERE stream = ? ORDER BY sequence",
-            [stream.0],
-        )
+    /// The gaps that a stream has declared, less those that it has mended since.
+    pub fn open_gaps(&self, stream: &Stream) -> Result<Vec<Gap>> {
+        let sql = "SELECT data FROM files WHERE stream = ? AND data LIKE '%\"kind\":%' ORDER BY sequence";
+        let (files, mut open): (Vec<File>, Vec<Gap>) = (self.values(sql, [stream.id.0])?, Vec::new());
+        let closed = files.iter().map(|file| (&file.mended, &file.gaps));
+        for (mended, gaps) in closed.chain([(&stream.body.mended, &stream.body.gaps)]) {
+            open.retain(|gap| !gap.is_within(mended));
+            open.extend_from_slice(gaps);
+        }
+        Ok(open)
+    }
+
+    pub fn unsealed(&self, stream: StreamId) -> Result<u64> {
+        Ok(self.numbers::<1>("SELECT count(*) FROM files WHERE state = 0 AND stream = ?", [stream.0])?[0])
+    }
+
+    /// How many of a feed's files nobody has pulled, and when the oldest of them was sealed.
+    pub fn unpulled(&self, stream: StreamId) -> Result<(u64, Option<Nanos>)> {
+        let sql = "SELECT count(*), min(sealed) FROM files INDEXED BY files_unpulled WHERE state = 1 AND NOT pulled AND stream = ?";
+        let [count, oldest] = self.numbers(sql, [stream.0])?;
+        Ok((count, (count > 0).then_some(oldest)))
+    }
+
+    /// The sequence number, time of sealing and size of a stream's delivered files that are still kept.
+    pub fn sent(&self, stream: StreamId) -> Result<Vec<[u64; 3]>> {
+        let sql = "SELECT sequence, sealed, size FROM files WHERE state = 4 AND stream = ? ORDER BY sequence";
+        self.rows(sql, [stream.0], |row| Ok([unsigned(row, 0)?, unsigned(row, 1)?, unsigned(row, 2)?]))
+    }
+
+    /// The kept files that have records which were too large to deliver.
+    pub fn oversized(&self) -> Result<Vec<File>> {
+        self.values("SELECT data FROM files WHERE state = 4 AND data ->> 'oversized' != '[]'", [])
     }
 
     /// The page that a feed is filling, and how many files it has.
@@ -152,7 +186,7 @@ impl Db<'_> {
     /// Forgets the files that left the spool and were sealed before `time`. The newest stays, for its digest.
     pub fn forget_files(&self, stream: StreamId, time: Nanos) -> Result<()> {
         self.execute(
-            "DELETE FROM files WHERE stream = ?1 AND state > 1 AND sequence < (
+            "DELETE FROM files WHERE stream = ?1 AND state IN (2, 3) AND sequence < (
                 SELECT coalesce(
                     (SELECT sequence FROM files WHERE stream = ?1 AND (sealed >= ?2 OR state < 2) ORDER BY sequence LIMIT 1) - 1,
                     (SELECT max(sequence) FROM files WHERE stream = ?1)))",

@@ -68,6 +68,23 @@ pub struct Refused {
     pub path: Option<String>,
     /// Whether it claims the id or the place of a different file.
     pub is_conflict: bool,
+    /// How it was offered, so that it can be tried again.
+    pub offer: Option<Offer>,
+}
+
+/// A file that a source has.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub struct Offer {
+    /// Its URL or path, for people.
+    pub name: String,
+    /// Its id, should it have none of its own.
+    pub id: String,
+    /// Who the transport shows the sender to be.
+    pub origin: String,
+    /// What to mark as seen once it is in, and once it has been refused.
+    pub key: String,
+    pub refusal_key: String,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -103,6 +120,15 @@ impl Db<'_> {
             to_json(file)?,
         );
         self.execute("INSERT OR REPLACE INTO received VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", row).map(drop)
+    }
+
+    pub fn remove_received(&self, file: &Received) -> Result<()> {
+        self.execute("DELETE FROM received WHERE number = ?", [file.number]).map(drop)
+    }
+
+    /// A source's files that mend earlier gaps.
+    pub fn mending(&self, source: &str) -> Result<Vec<Received>> {
+        self.values("SELECT data FROM received WHERE source = ? AND instr(data, '\"mended\":')", [source])
     }
 
     pub fn received(&self, source: &str, id: &str) -> Result<Option<Received>> {
@@ -205,6 +231,12 @@ impl Db<'_> {
     /// Whether a feed's entry or page, or a remote file, has been dealt with.
     pub fn has_seen(&self, source: &str, key: &str) -> Result<bool> {
         Ok(self.numbers("SELECT 1 FROM seen WHERE source = ? AND key = ?", (source, key))? == [1])
+    }
+
+    /// Has a file pulled again, and with it the pages of a feed that lead to it.
+    pub fn forget_seen(&self, source: &str, key: &str) -> Result<()> {
+        self.execute("DELETE FROM seen WHERE source = ? AND key = ?", (source, key))?;
+        self.execute("DELETE FROM seen WHERE source = ? AND key > 'page ' AND key < 'page!'", [source]).map(drop)
     }
 
     pub fn mark_seen(&self, source: &str, key: &str) -> Result<()> {

@@ -83,11 +83,22 @@ pub struct Hole {
 pub struct InputState {
     pub counts: Counts,
     pub quarantine_length: u64,
+    /// The times of the lines in the quarantine, and of those that were taken out of it by hand.
+    pub quarantined: Option<(Nanos, Nanos)>,
+    pub discarded: Option<(Nanos, Nanos)>,
+    /// Whether a retry has committed what is left of the quarantine, and that file may not have its name yet.
+    pub is_swapping: bool,
+    /// How many rejected lines a retry has read since. `counts` has them as what they turned out to be.
+    pub retried: u64,
     /// How many of its logs went away with lines that may not have been read.
     pub gaps: u64,
+    /// How much of those logs is known to have been unread.
+    pub lost_bytes: u64,
     /// When all its logs were last readable and read to their end.
     pub caught_up: Option<Nanos>,
     pub problems: Vec<String>,
+    /// Whether one of those stops it, and is not only something that it waits for.
+    pub is_paused: bool,
 }
 
 impl Db<'_> {

@@ -67,7 +67,7 @@ impl Db<'_> {
         for refused in &manifest.refused {
             self.mark_seen(journal, &shared_key(refused))?;
             if !is_own {
-                let mirrored = Refused { path: None, ..refused.clone() };
+                let mirrored = Refused { path: None, offer: None, ..refused.clone() };
                 self.put_refused(&mirrored).and_then(|()| self.mark_seen(journal, &shared_key(&mirrored)))?;
             }
         }
@@ -96,7 +96,7 @@ impl Db<'_> {
             }
         };
         for own in &void {
-            self.execute("DELETE FROM received WHERE number = ?", [own.number])?;
+            self.remove_received(own)?;
             if own.lane.is_none() && own.sha256 != file.sha256 {
                 self.put_refused(&Refused {
                     source: source.clone(),

@@ -2,12 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Db, from_json, signed, to_json, unsigned};
+use super::integrity::MODULUS;
+use super::{Db, Note, from_json, signed, to_json, unsigned};
 use crate::batch::CommonCcid;
 use crate::container::{Extent, Gap};
 use crate::error::Result;
 use crate::plan::Packaging;
-use crate::time::Nanos;
+use crate::time::{BUCKET_SECONDS, Nanos, SECOND};
 
 /// A stream's number in this ledger, and its folder in the spool.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -31,6 +32,7 @@ pub struct Body {
     /// None is empty.
     pub parts: Vec<Part>,
     pub gaps: Vec<Gap>,
+    pub mended: Vec<Gap>,
     pub via: Vec<String>,
 }
 
@@ -75,6 +77,12 @@ pub struct Stream {
     pub absence: Option<Absence>,
     /// The number of the last inbox file that it has been given, on a node that relays.
     pub relayed: Option<i64>,
+    /// How many gaps its closed files have declared.
+    pub gaps: u64,
+    /// Lines that were rejected before this time are not its to get from a retry.
+    pub retries_from: Nanos,
+    /// The times of rejected lines that no retry will bring it.
+    pub unmendable: Option<(Nanos, Nanos)>,
 }
 
 impl Db<'_> {
@@ -117,12 +125,38 @@ impl Db<'_> {
     }
 
     pub fn add_usage(&self, stream: StreamId, bucket: u64, usage: Extent) -> Result<()> {
+        let sum = (stream.0 as u64 + bucket + usage.records + usage.bytes % MODULUS + usage.body_sizes) % MODULUS;
+        let [bucket, requests, bytes, body_sizes, sum, modulus] =
+            [bucket, usage.records, usage.bytes, usage.body_sizes, sum, MODULUS].map(signed);
         self.execute(
-            "INSERT INTO usage VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET requests = requests + excluded.requests,
-                bytes = CAST(bytes + excluded.bytes AS INTEGER), body_sizes = body_sizes + excluded.body_sizes",
-            (stream.0, signed(bucket), signed(usage.records), signed(usage.bytes), signed(usage.body_sizes)),
+            "INSERT INTO usage VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT DO UPDATE SET requests = requests + ?3,
+                bytes = CAST(bytes + ?4 AS INTEGER), body_sizes = body_sizes + ?5,
+                checksum = (checksum + ?3 + ?4 % ?7 + ?5) % ?7",
+            (stream.0, bucket, requests, bytes, body_sizes, sum, modulus),
         )
         .map(drop)
+    }
+
+    /// Forgets the totals from before `time`, and notes that it has. Those of old logs that were sent later stay.
+    pub fn forget_usage(&self, stream: StreamId, time: Nanos) -> Result<()> {
+        let Some(stream) = self.values::<Stream>("SELECT data FROM streams WHERE id = ?", [stream.0])?.pop() else {
+            return Ok(());
+        };
+        let sql = "SELECT min(data ->> '$.extent.billed[0]') FROM files WHERE stream = ? AND sealed >= ?";
+        let is_old = |bucket| {
+            self.numbers("SELECT 1 FROM usage WHERE stream = ? AND bucket < ? LIMIT 1", (stream.id.0, signed(bucket)))
+        };
+        let bucket = |time: Nanos| time / (BUCKET_SECONDS * SECOND);
+        if is_old(bucket(time))? == [0] {
+            return Ok(());
+        }
+        let sent_later = self.rows(sql, (stream.id.0, signed(time)), |row| Ok(row.get::<_, Option<i64>>(0)?))?;
+        let open = stream.body.whole().extent.billed.map(|(first, _)| first);
+        let first = bucket(sent_later.into_iter().flatten().map(|first| first as u64).chain(open).fold(time, u64::min));
+        match self.execute("DELETE FROM usage WHERE stream = ? AND bucket < ?", (stream.id.0, signed(first)))? {
+            0 => Ok(()),
+            _ => self.set_note(Note::UsageFrom, &stream.uuid, &first),
+        }
     }
 
     /// A stream's totals by five-minute bucket, in order.

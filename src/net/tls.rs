@@ -16,7 +16,7 @@ pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
 }
 
 pub fn read_pem(path: &Path) -> Result<Vec<u8>> {
-    let bytes = std::fs::read(path).doing("read", path.display())?;
+    let bytes = std::fs::read(crate::system::credential(path)).doing("read", path.display())?;
     Ok(bytes.strip_prefix(b"\xEF\xBB\xBF").map_or_else(|| bytes.clone(), <[u8]>::to_vec))
 }
 
@@ -68,4 +68,11 @@ pub fn dns_names(certificate: &CertificateDer) -> Vec<String> {
     webpki::EndEntityCert::try_from(certificate)
         .map(|parsed| parsed.valid_dns_names().map(str::to_ascii_lowercase).collect())
         .unwrap_or_default()
+}
+
+/// When each certificate in a file expires, in seconds since the epoch.
+pub fn expiries(path: &Path) -> Result<Vec<i64>> {
+    let expiry =
+        |der: &CertificateDer| Some(x509_parser::parse_x509_certificate(der).ok()?.1.validity().not_after.timestamp());
+    Ok(certificates(path)?.iter().filter_map(expiry).collect())
 }

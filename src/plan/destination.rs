@@ -23,6 +23,7 @@ use crate::uri;
 /// The name of every feed's destination. No transport may take it, and with it a feed's stream.
 const FEED: &str = "feed";
 const USUAL_RETENTION: Period = Period::seconds(7 * 86_400);
+const USUAL_KEEP_SENT: Period = Period::seconds(86_400);
 
 pub struct Destination {
     pub partner: String,
@@ -56,6 +57,8 @@ pub struct Push {
     pub access: Access,
     pub quota: Option<u64>,
     pub blocks_when_full: bool,
+    /// How long a copy of a delivered file is kept.
+    pub keep_sent: Duration,
     /// Set when the endpoint is this CDN's own, and the partner pulls from it.
     pub offer: Option<Offer>,
 }
@@ -239,7 +242,10 @@ impl Compiler<'_> {
         }
         let partner = context.partner;
         let (quota, blocks_when_full) = (partner.quota.map(|size| size.0), partner.on_full == OnFull::Block);
-        let push = Push { endpoint, access: context.access.clone(), quota, blocks_when_full, offer: None };
+        // A broker keeps its own messages, and a stream has several segments a second.
+        let keep_sent =
+            if kind == TransportKind::Kafka { Duration::ZERO } else { partner.keep_sent.unwrap_or(USUAL_KEEP_SENT).0 };
+        let push = Push { endpoint, access: context.access.clone(), quota, blocks_when_full, keep_sent, offer: None };
         let mut destination =
             self.compile_destination(kind.name(), &spec, Delivery::Push(Box::new(push)), draft, context)?;
         if kind == TransportKind::Kafka {

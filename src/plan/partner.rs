@@ -131,6 +131,7 @@ impl<'c> Compiler<'c> {
                 .error(format!("two destinations are both `{}`; give each transport its own `name`", twice.1.name)));
         }
         hosts.iter().for_each(|pattern| self.plan.hosts.add(pattern, self.plan.partners.len()));
+        self.plan.partners_by_name.insert(partner.name.clone(), self.plan.partners.len());
         let first = self.plan.destinations.len();
         self.plan.destinations.extend(destinations);
         let public_key = context

@@ -104,7 +104,8 @@ impl StreamAudit {
         is_relevant
     }
 
-    fn add(&mut self, file: Received, link: Link, terms: &Terms) {
+    /// `mends` are the links of the source that mend gaps.
+    fn add(&mut self, file: Received, link: Link, mends: &[Link], terms: &Terms) {
         let last = self.last.take();
         let (expected, since) = last.as_ref().map_or((1, 0), |(_, last)| {
             (last.sequence.saturating_add(1), last.watermark.map_or(0, |watermark| watermark.0))
@@ -146,7 +147,8 @@ impl StreamAudit {
                 self.find(terms, own, "totals", message);
             }
         }
-        for gap in &link.gaps {
+        let later = mends.iter().filter(|mend| mend.stream == link.stream && mend.sequence > link.sequence);
+        for gap in link.gaps.iter().filter(|gap| !later.clone().any(|mend| gap.is_within(&mend.mended))) {
             self.find(
                 terms,
                 (gap.from.0, gap.until.0),
@@ -196,8 +198,8 @@ impl Audit {
         }
         audit.find_overlaps(terms);
         for stream in &mut audit.streams {
-            let is_overdue = |(_, link): &(Received, Link)| {
-                crate::system::now().saturating_sub(link.closed.0)
+            let is_overdue = |(file, link): &(Received, Link)| {
+                crate::system::now().saturating_sub(link.closed.0.min(file.at))
                     > (3 * link.closed.0.saturating_sub(link.opened.0)).max(900 * SECOND)
             };
             (stream.complete, stream.retired) =
@@ -212,6 +214,7 @@ impl Audit {
     fn add_source(&mut self, plan: &Plan, db: &Db, source: String, terms: &Terms) -> Result<()> {
         let (mut streams, mut findings): (Vec<StreamAudit>, Vec<Finding>) = Default::default();
         let (mut unchained, mut has_files) = (0, false);
+        let mends: Vec<Link> = db.mending(&source)?.into_iter().filter_map(|file| file.description.link).collect();
         db.each_received(&source, |mut file| {
             has_files = true;
             let watermark = file.watermark().map(Instant);
@@ -237,7 +240,7 @@ impl Audit {
                 .last_mut()
                 .into_iter()
                 .zip([(file, link)])
-                .for_each(|(stream, (file, link))| stream.add(file, link, terms));
+                .for_each(|(stream, (file, link))| stream.add(file, link, &mends, terms));
         })?;
         for stream in &mut streams {
             for (first, last) in db.lane(&source, &stream.stream)?.into_iter().flat_map(|lane| lane.missing) {

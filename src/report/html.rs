@@ -10,12 +10,12 @@ use crate::time::{self, BUCKET_SECONDS, SECOND};
 const MAX_BARS: u64 = 480;
 const MAX_ROWS: usize = 2000;
 
-fn escape(text: &str) -> String {
+pub(super) fn escape(text: &str) -> String {
     quick_xml::escape::escape(text).into_owned()
 }
 
 /// The first `text_columns` stand to the left.
-fn table(rows: &[Vec<String>], text_columns: usize) -> String {
+pub(super) fn table(rows: &[Vec<String>], text_columns: usize) -> String {
     let line = |(index, row): (usize, &Vec<String>)| {
         let tag = if index == 0 { "th" } else { "td" };
         let cell = |(column, text): (usize, &String)| {
@@ -24,6 +24,20 @@ fn table(rows: &[Vec<String>], text_columns: usize) -> String {
         format!("<tr>{}</tr>\n", row.iter().enumerate().map(cell).collect::<String>())
     };
     format!("<div class=wide><table>\n{}</table></div>", rows.iter().enumerate().map(line).collect::<String>())
+}
+
+pub(super) fn verdict(text: &str, is_good: bool) -> String {
+    format!("<p class='verdict {}'>{}</p>\n", if is_good { "whole" } else { "short" }, escape(text))
+}
+
+pub(super) fn page(title: &str, body: &str) -> String {
+    format!(
+        "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\n\
+         <meta http-equiv=content-security-policy content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
+         <title>{0}</title>\n<style>\n{1}</style>\n<h1>{0}</h1>\n{body}\n</html>\n",
+        escape(title),
+        include_str!("page.css"),
+    )
 }
 
 fn bars(title: &str, items: impl Iterator<Item = (String, u64)> + Clone) -> String {
@@ -94,17 +108,13 @@ impl Report {
         } else {
             String::new()
         };
-        format!(
-            "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\n\
-             <meta http-equiv=content-security-policy content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
-             <title>CDN delivery report</title>\n<style>\n{}</style>\n<h1>CDN delivery report</h1>\n<p class='verdict {}'>{}</p>\n\
-             <dl>{tiles}</dl>\n{}<div class=lists>{}</div>\n<section><h2>Rows</h2>{}{cut}</section>\n</html>\n",
-            include_str!("page.css"),
-            if self.complete { "whole" } else { "short" },
-            escape(self.verdict().trim_end()),
+        let body = format!(
+            "{}<dl>{tiles}</dl>\n{}<div class=lists>{}</div>\n<section class=totalled><h2>Rows</h2>{}{cut}</section>",
+            verdict(self.verdict().trim_end(), self.complete),
             self.bandwidth_chart().unwrap_or_default(),
             lists.concat(),
             table(&rows, self.by.len().max(1)),
-        )
+        );
+        page("CDN delivery report", &body)
     }
 }

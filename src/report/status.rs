@@ -1,16 +1,19 @@
 //! How each input, destination and source stands, from the ledger alone.
 
+mod metrics;
+mod view;
+
 use std::collections::HashMap;
 
 use serde::Serialize;
 
-use super::table;
+pub use metrics::Vitals;
+
 use crate::batch::Counts;
 use crate::error::Result;
 use crate::health::STORE_HEALTH;
 use crate::ledger::{Db, Health, InputState, Log, Note, Refused, SourceTotals, Stream};
 use crate::plan::{Delivery, Input, Plan, Source};
-use crate::quantity::{grouped, scaled};
 use crate::time::{Instant, SECOND};
 use crate::{system, tail};
 
@@ -25,6 +28,11 @@ pub struct InputStatus {
     pub lag_bytes: u64,
     /// Logs that went away with lines that may not have been read.
     pub gaps: u64,
+    pub lost_bytes: u64,
+    /// Lines that were rejected once, and that a retry has read since.
+    pub retried: u64,
+    pub quarantine_bytes: u64,
+    pub paused: bool,
     pub problems: Vec<String>,
 }
 
@@ -46,6 +54,11 @@ pub struct DestinationStatus {
     pub backlog_bytes: u64,
     pub backlog_age_seconds: Option<u64>,
     pub oversized_records: u64,
+    /// How many gaps it has declared.
+    pub gaps: u64,
+    /// A feed's files that nobody has pulled, and how long it is until the oldest of them expires.
+    pub unpulled_files: u64,
+    pub unpulled_expiry_seconds: Option<u64>,
     pub watermark: Option<Instant>,
     #[serde(flatten)]
     pub health: Health,
@@ -92,13 +105,23 @@ fn input_status(db: &Db, input: &Input, logs: &[Log]) -> Result<InputStatus> {
         files: files.len(),
         lag_bytes: files.iter().filter_map(lag).sum(),
         gaps: state.gaps,
+        lost_bytes: state.lost_bytes,
+        retried: state.retried,
+        quarantine_bytes: state.quarantine_length,
+        paused: state.is_paused,
         problems: state.problems,
     })
 }
 
 fn stream_status(db: &Db, stream: Stream, delivery: Option<&Delivery>) -> Result<DestinationStatus> {
-    let backlog =
-        if matches!(delivery, Some(Delivery::Feed { .. })) { Default::default() } else { db.backlog(stream.id)? };
+    let (backlog, (unpulled_files, expiry)) = match delivery {
+        Some(Delivery::Feed { retention, .. }) => {
+            let (count, oldest) = db.unpulled(stream.id)?;
+            let count = count + db.unsealed(stream.id)?;
+            (Default::default(), (count, oldest.map(|sealed| sealed + retention.as_nanos() as u64)))
+        }
+        _ => (db.backlog(stream.id)?, (0, None)),
+    };
     let health: Health = db.note(Note::Delivery, &stream.uuid)?.unwrap_or_default();
     let (_, oversized_records): (u64, u64) = db.note(Note::Oversized, &stream.uuid)?.unwrap_or_default();
     let open = stream.body.whole().extent;
@@ -118,6 +141,9 @@ fn stream_status(db: &Db, stream: Stream, delivery: Option<&Delivery>) -> Result
         backlog_bytes: backlog.size,
         backlog_age_seconds: backlog.oldest.map(|oldest| system::now().saturating_sub(oldest) / SECOND),
         oversized_records,
+        gaps: stream.gaps + stream.body.gaps.len() as u64,
+        unpulled_files,
+        unpulled_expiry_seconds: expiry.map(|expiry| expiry.saturating_sub(system::now()) / SECOND),
         watermark: stream.watermark.map(Instant),
         health,
         partner: stream.partner,
@@ -172,97 +198,5 @@ impl Status {
             sources: plan.sources.iter().map(|source| source_status(db, source)).collect::<Result<_>>()?,
             store: plan.store.shared.is_some().then_some(db.note(Note::Collection, STORE_HEALTH)?.unwrap_or_default()),
         })
-    }
-
-    pub fn to_text(&self) -> String {
-        let mut text =
-            format!("{}: the daemon is {}\n", self.node, if self.running { "running" } else { "not running" });
-        let mut section = |titles: &str, text_columns: usize, rows: Vec<Vec<String>>, remarks: Vec<String>| {
-            if !rows.is_empty() {
-                text += &format!(
-                    "\n{}",
-                    table(&[vec![titles.split(',').map(str::to_owned).collect()], rows].concat(), text_columns)
-                );
-                text.extend(
-                    remarks.iter().map(|remark| format!("  ! {}\n", remark.replace(char::is_control, "\u{fffd}"))),
-                );
-            }
-        };
-        let input = |input: &InputStatus| {
-            let Counts { lines, records, unrouted, rejected, .. } = input.counts;
-            let counts = [input.files as u64, lines, records, unrouted, rejected, input.gaps].map(grouped);
-            [vec![input.name.clone()], counts.to_vec(), vec![scaled(input.lag_bytes as f64, "B")]].concat()
-        };
-        let problems = self
-            .inputs
-            .iter()
-            .flat_map(|input| input.problems.iter().map(|problem| format!("{}: {problem}", input.name)));
-        section(
-            "input,files,lines,records,unrouted,rejected,gaps,lag",
-            1,
-            self.inputs.iter().map(input).collect(),
-            problems.collect(),
-        );
-
-        let destination = |one: &DestinationStatus| {
-            let backlog = one.backlog_age_seconds.map_or("none".to_owned(), |age| {
-                format!("{} files, {}, {age} s old", one.backlog_files, scaled(one.backlog_bytes as f64, "B"))
-            });
-            vec![
-                one.partner.clone(),
-                one.name.clone(),
-                one.state.to_owned(),
-                grouped(one.records),
-                grouped(one.files),
-                backlog,
-            ]
-        };
-        let errors = self.destinations.iter().filter_map(|one| match one.state {
-            "removed" => Some(format!(
-                "{}, {}: put it back in the config to deliver its backlog, or run `cdnilog abandon`",
-                one.partner, one.name
-            )),
-            _ => Some(format!("{}, {}: {}", one.partner, one.name, one.health.last_error.as_ref()?)),
-        });
-        section(
-            "partner,destination,state,records,files,backlog",
-            3,
-            self.destinations.iter().map(destination).collect(),
-            errors.collect(),
-        );
-
-        let source = |source: &SourceStatus| {
-            let totals = source.totals;
-            let counts = [
-                totals.files,
-                totals.records,
-                totals.dropped_records + totals.foreign_records,
-                source.quarantined as u64,
-                totals.backlog_files,
-            ]
-            .map(grouped);
-            [
-                vec![
-                    source.name.clone(),
-                    source.health.last_success.map_or("never".to_owned(), |time| time.to_string()),
-                ],
-                counts.to_vec(),
-            ]
-            .concat()
-        };
-        let errors = self.sources.iter().flat_map(|source| {
-            let refused =
-                source.quarantine.iter().take(5).map(|file| format!("{} is quarantined: {}", file.name, file.reason));
-            source.health.last_error.iter().cloned().chain(refused).map(|error| format!("{}: {error}", source.name))
-        });
-        section(
-            "source,last pulled,files,records,dropped,quarantined,backlog",
-            2,
-            self.sources.iter().map(source).collect(),
-            errors
-                .chain(self.store.iter().filter_map(|store| Some(format!("the store: {}", store.last_error.as_ref()?))))
-                .collect(),
-        );
-        text
     }
 }

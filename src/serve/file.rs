@@ -1,7 +1,8 @@
 //! A feed's files, in the identity and gzip codings, whole or in part.
 
-use std::io::{self, BufReader, Read, Seek, SeekFrom};
+use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use std::ops::Range;
+use std::sync::Arc;
 
 use axum::body::Body;
 use axum::http::{StatusCode, header};
@@ -12,7 +13,7 @@ use super::Visit;
 use super::feed::IMMUTABLE;
 use crate::container::SIDECAR_SUFFIX;
 use crate::error::{Doing, Result};
-use crate::ledger::FileState;
+use crate::ledger::{File, FileState};
 use crate::spool;
 
 const CHUNK: u64 = 128 << 10;
@@ -71,26 +72,43 @@ pub(super) fn answer(visit: &Visit, name: &str) -> Result<Response> {
     if sends_gzip {
         builder = builder.header(header::CONTENT_ENCODING, "gzip");
     }
+    let (state, sequence, is_news) = (Arc::clone(visit.state), file.sequence, !file.is_pulled && range.end == length);
+    let at_end = move || {
+        // It is only a status, and the next pull of the file would note it too.
+        _ = is_news.then(|| {
+            state.ledger.write(|db| {
+                db.file(stream, sequence)?.map_or(Ok(()), |file| db.put_file(&File { is_pulled: true, ..file }))
+            })
+        });
+    };
     if sends_gzip && !is_coded {
-        return Ok(builder.body(stream_of(GzEncoder::new(stored, flate2::Compression::fast()))).unwrap_or_default());
+        return Ok(builder
+            .body(stream_of(GzEncoder::new(stored, flate2::Compression::fast()), at_end))
+            .unwrap_or_default());
     }
     let body = if is_coded && !sends_gzip {
         let mut unpacked = GzDecoder::new(stored);
         io::copy(&mut unpacked.by_ref().take(range.start), &mut io::sink()).doing("read", path.display())?;
-        stream_of(unpacked.take(range.end - range.start))
+        stream_of(unpacked.take(range.end - range.start), at_end)
     } else {
         stored.seek(SeekFrom::Start(range.start)).doing("read", path.display())?;
-        stream_of(stored.take(range.end - range.start))
+        stream_of(stored.take(range.end - range.start), at_end)
     };
     Ok(builder.header(header::CONTENT_LENGTH, range.end - range.start).body(body).unwrap_or_default())
 }
 
 /// Reads a chunk only when the client is ready for it, so that a slow one holds no thread.
-fn stream_of(reader: impl Read + Send + 'static) -> Body {
-    Body::from_stream(futures_util::stream::try_unfold(reader, |mut reader| async move {
+/// `at_end` is called as the last chunk goes.
+fn stream_of(reader: impl Read + Send + 'static, at_end: impl FnOnce() + Send + 'static) -> Body {
+    let start = (BufReader::new(reader), Some(at_end));
+    Body::from_stream(futures_util::stream::try_unfold(start, |(mut reader, mut at_end)| async move {
         let read = tokio::task::spawn_blocking(move || {
             let mut chunk = Vec::with_capacity(CHUNK as usize);
-            reader.by_ref().take(CHUNK).read_to_end(&mut chunk).map(|length| (length > 0).then_some((chunk, reader)))
+            reader.by_ref().take(CHUNK).read_to_end(&mut chunk)?;
+            if reader.fill_buf()?.is_empty() {
+                at_end.take().into_iter().for_each(|at_end| at_end());
+            }
+            io::Result::Ok((!chunk.is_empty()).then_some((chunk, (reader, at_end))))
         });
         read.await.map_err(io::Error::other)?
     }))

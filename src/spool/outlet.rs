@@ -61,7 +61,13 @@ impl Outlet {
 
     /// Whether the body has anything that its partner should hear of.
     pub fn has_news(&self) -> bool {
-        self.stream.body.length > 0 || !(self.stream.body.gaps.is_empty() || self.packaging.needs_records)
+        let body = &self.stream.body;
+        body.length > 0 || (self.can_be_empty() && !(body.gaps.is_empty() && body.mended.is_empty()))
+    }
+
+    /// Whether a file with no records has a way to travel.
+    pub fn can_be_empty(&self) -> bool {
+        !self.packaging.needs_records
     }
 
     pub fn change(&mut self, change: impl FnOnce(&mut Stream)) {
@@ -172,7 +178,7 @@ impl Outlet {
     /// Whether the body's interval is over. A clock that steps back ends it too.
     pub fn is_due(&self, now: Nanos) -> bool {
         let interval = self.packaging.cut.interval;
-        now / interval != self.stream.body.opened / interval && (self.has_news() || !self.packaging.needs_records)
+        now / interval != self.stream.body.opened / interval && (self.has_news() || self.can_be_empty())
     }
 
     /// Fixes the file's id, name and place in the stream. It takes effect with the next commit.
@@ -181,6 +187,7 @@ impl Outlet {
         let stream = &mut self.stream;
         let body = std::mem::replace(&mut stream.body, Body { opened: now, ..Body::default() });
         let whole = body.whole();
+        stream.gaps += body.gaps.len() as u64;
         stream.total_records += whole.extent.records;
         stream.total_bytes = stream.total_bytes.saturating_add(whole.extent.bytes);
         let link = Link {
@@ -194,6 +201,7 @@ impl Outlet {
             closed: Instant(now),
             watermark: stream.watermark.map(Instant),
             gaps: body.gaps.clone(),
+            mended: body.mended.clone(),
             via: body.via.iter().cloned().chain(self.packaging.is_relay.then(|| self.packaging.node.clone())).collect(),
         };
         let id = system::new_id()?;
@@ -204,6 +212,7 @@ impl Outlet {
             id,
             extent: whole.extent,
             gaps: body.gaps.clone(),
+            mended: body.mended.clone(),
             sealed: now,
             size: body.length,
             recipe: Some(Box::new(Recipe { packaging: self.packaging.clone(), body, link })),

@@ -12,6 +12,7 @@ use crate::container::{self, Container, Description, Digesting, Envelope, Member
 use crate::error::{Doing, Result};
 use crate::ledger::{Body, File, FileState, Part};
 use crate::plan::{Delivery, Packaging};
+use crate::pulse::Beating;
 use crate::state::{Sleeper, State};
 use crate::{disk, system};
 
@@ -54,7 +55,7 @@ fn seal(state: &State, mut file: File) -> Result<()> {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(damaged(&source, "is missing")),
         body => Box::new(body.doing("open", source.display())?),
     };
-    let mut body = CrcReader::new(body.take(recipe.body.length));
+    let mut body = CrcReader::new(Beating(body).take(recipe.body.length));
     let temporary = target.with_extension("part");
     let out = disk::create(&temporary)?;
     let mut checked = CrcWriter::new(&out);
@@ -74,7 +75,7 @@ fn seal(state: &State, mut file: File) -> Result<()> {
     description.sha256 = Some(file.sha256.clone());
     file = File {
         state: FileState::Sealed,
-        sealed: system::now(),
+        sealed: system::steady_now(),
         size: out.metadata().doing("measure", target.display())?.len(),
         crc32: checked.crc().sum(),
         is_compressed: packaging.is_compressed,
@@ -94,8 +95,7 @@ fn publish(state: &State, file: &mut File) -> Result<()> {
     let plan = state.plan();
     state.ledger.write(|db| {
         let (partner, name) = db.stream_name(file.stream)?;
-        let destination =
-            plan.destinations.iter().find(|destination| destination.partner == partner && destination.name == name);
+        let destination = plan.destination(&partner, &name);
         let archive_size = match destination.map(|destination| &destination.delivery) {
             Some(Delivery::Feed { archive_size, .. }) => Some(*archive_size),
             // A feed that is out of the config may come back.

@@ -16,7 +16,7 @@ use crate::ledger::{Db, Ledger, Manifest, Note, Segment};
 use crate::plan::{Plan, SharedStore};
 use crate::time::{DAY_SECONDS, Nanos, SECOND};
 use crate::transport::{self, Objects};
-use crate::{disk, inbox, state, system};
+use crate::{disk, inbox, pulse, state, system};
 
 /// The version of the manifests' format.
 const FORMAT: u32 = 1;
@@ -88,7 +88,7 @@ impl<'s> Shared<'s> {
             let manifests: Result<Vec<(u64, Manifest)>> = std::thread::scope(|scope| {
                 let fetch = |&number| scope.spawn(move || Ok((number, self.fetch(journal, number)?)));
                 let fetches: Vec<_> = numbers.iter().map(fetch).collect();
-                fetches.into_iter().filter_map(|fetch| fetch.join().ok()).collect()
+                pulse::rest(|| fetches.into_iter().filter_map(|fetch| fetch.join().ok()).collect())
             });
             self.apply(journal, &manifests?)?;
         }
@@ -187,7 +187,7 @@ impl<'s> Shared<'s> {
                 self.catch_up(source)?;
                 match self.ledger.read(|db| db.segment(&format!("{id}.parquet")))? {
                     Some(segment) => self.install(&segment)?,
-                    None if written + ABANDONED_AFTER < system::now() => {
+                    None if written + ABANDONED_AFTER < system::steady_now() => {
                         self.objects.remove(&format!("{STAGING}/{staged}"))?
                     }
                     None => {}

@@ -8,6 +8,7 @@ use std::path::Path;
 use flate2::bufread::MultiGzDecoder;
 
 use crate::ledger::Stamp;
+use crate::pulse;
 use crate::time::SECOND;
 
 const GZIP: &[u8] = &[0x1f, 0x8b];
@@ -86,6 +87,7 @@ impl Content {
 
     /// Fills `buffer` from `offset`, and returns how much of it there was content for.
     pub fn read_at(&mut self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        pulse::beat();
         if !self.is_compressed() {
             // One call, so that a truncation cannot fall between two halves of the buffer.
             return self.file.read_at(buffer, offset);
@@ -100,6 +102,7 @@ impl Content {
         };
         let unpacking = self.unpacking.insert(unpacking);
         loop {
+            pulse::beat();
             let passed = (offset - unpacking.start).min(unpacking.held.len() as u64);
             unpacking.held.drain(..passed as usize);
             unpacking.start += passed;

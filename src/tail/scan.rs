@@ -22,6 +22,8 @@ pub struct Loss {
     pub input: Option<usize>,
     /// The last request that was read from it, or when it was last seen.
     pub since: Nanos,
+    /// How many bytes are known not to have been read.
+    pub unread: u64,
     pub message: String,
 }
 
@@ -361,12 +363,13 @@ impl Tailer {
             losses.extend(what.map(|what| Loss {
                 input,
                 since,
+                unread,
                 message: format!("the log that was {} {what}", log.path),
             }));
             let length = available.get(&log.id).copied().unwrap_or(0).max(log.cursor.offset());
             self.logs.change(log.id, |log| (log.is_gone, log.length, log.last_seen) = (is_gone, length, system::now()));
         }
-        self.logs.forget_old(system::now());
+        self.logs.forget_old(system::steady_now());
         losses
     }
 

@@ -146,7 +146,10 @@ impl Puller for Feed {
     }
 
     fn pull(&mut self, inbox: &mut Inbox, _drains: bool) -> Result<Duration> {
-        let known = self.validator.take();
+        // `quarantine retry` forgets this with the archives, and so has the whole feed walked again.
+        let walked_key = format!("page current {}", self.url);
+        let is_walked = inbox.has_seen(&walked_key)?;
+        let known = self.validator.take().filter(|_| is_walked);
         let headers: Vec<(&str, &str)> =
             known.iter().map(|(name, value)| (*name, value.as_str())).chain([GZIP]).collect();
         let response = self.client.get(self.url.as_str(), &headers)?;
@@ -164,6 +167,7 @@ impl Puller for Feed {
             .map(|tag| ("if-none-match", tag))
             .or(modified.map(|date| ("if-modified-since", date)));
         let validator = validator.map(|(name, value)| (name, value.to_owned()));
+        inbox.mark_seen(&walked_key)?;
         let (pages, walked) = self.walk(Feed::read(response)?, inbox);
         let mut turn = super::Turn::new(&self.pull);
         turn.note(walked)?;

@@ -15,8 +15,8 @@ pub use producer::Producer;
 use crate::error::{Error, Kind, Result};
 use crate::metadata::Endpoint;
 use crate::plan::Access;
-use crate::secrets;
 use crate::state::lock;
+use crate::{secrets, system};
 
 const STREAM: &str = "cdnilog-stream";
 const SEQUENCE: &str = "cdnilog-sequence";
@@ -41,7 +41,7 @@ fn settings(endpoint: &Endpoint, access: &Access, defaults: &[(&str, &str)]) -> 
     for (name, path) in
         [("ssl.ca.location", tls.ca), ("ssl.certificate.location", tls.cert), ("ssl.key.location", tls.key)]
     {
-        path.into_iter().for_each(|path| _ = config.set(name, path.to_string_lossy()));
+        path.into_iter().for_each(|path| _ = config.set(name, system::credential(&path).to_string_lossy()));
     }
     for (name, value) in &access.kafka_properties {
         config.set(name, secrets::resolve_text(value, access)?);

@@ -26,7 +26,7 @@ use crate::container::{Description, Digesting};
 use crate::error::{Doing, Error, Kind, Result, with_causes};
 use crate::metadata::{Endpoint, Secret};
 use crate::plan::Access;
-use crate::{net, secrets};
+use crate::{net, pulse, secrets};
 
 /// A larger file goes in parts of this size, so that memory stays flat and a retry is short.
 const PART: u64 = 8 << 20;
@@ -145,9 +145,8 @@ impl Bucket {
         request: impl Future<Output = Result<T, SdkError<E>>>,
     ) -> Result<T, Failure> {
         let limit = self.timeout + Duration::from_secs(bytes as u64 >> 20);
-        let answered = net::runtime()
-            .map_err(|error| Failure(error, None))?
-            .block_on(async { tokio::time::timeout(limit, request).await });
+        let runtime = net::runtime().map_err(|error| Failure(error, None))?;
+        let answered = pulse::rest(|| runtime.block_on(async { tokio::time::timeout(limit, request).await }));
         let error = match answered {
             Ok(Ok(output)) => return Ok(output),
             Ok(Err(error)) => error,

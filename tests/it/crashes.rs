@@ -17,6 +17,25 @@ const COLLECTOR_POINTS: [&str; 4] = ["inbox-renamed", "inbox-recorded", "store-s
 
 #[test]
 fn kills_neither_lose_nor_repeat_a_line() {
+    crash_at_each_point(&[]);
+}
+
+#[test]
+fn power_cuts_that_drop_what_was_not_synced_neither_lose_nor_repeat_a_line() {
+    crash_at_each_point(&[("CDNILOG_POWER_CUT", "1")]);
+}
+
+#[test]
+fn a_power_cut_on_a_disk_that_ignores_syncs_is_noticed() {
+    let site = Site::new(&EDGE.replace("interval: 1", "interval: 9999d"));
+    site.write("logs/access.log", lines(0..5));
+    let mut daemon =
+        site.spawn_with("edge.yaml", &[("CDNILOG_CRASH_AT", "committed:2"), ("CDNILOG_POWER_CUT", "lying")]);
+    wait_until(|| daemon.has_ended());
+    assert!(site.exits(1, "run -c edge.yaml --once").1.contains("shorter than the ledger says"));
+}
+
+fn crash_at_each_point(variables: &[(&str, &str)]) {
     let (port, mut random) = (free_port(), fastrand::Rng::with_seed(2));
     let feed = "    feed: {archive-size: 3, container-metadata: {interval: 1, maximum-size: 20K}}";
     let site = Site::new(&format!(
@@ -40,7 +59,8 @@ fn kills_neither_lose_nor_repeat_a_line() {
     {
         let _other = site.start(other);
         for point in points {
-            let mut daemon = site.spawn(victim, &format!("{point}:{}", random.u8(1..3)));
+            let crash_at = format!("{point}:{}", random.u8(1..3));
+            let mut daemon = site.spawn_with(victim, &[&[("CDNILOG_CRASH_AT", &*crash_at)], variables].concat());
             wait_until(|| {
                 write(&mut random);
                 daemon.has_ended()
@@ -77,7 +97,7 @@ fn kills_neither_lose_nor_repeat_a_line() {
 fn damaged_state_stops_the_daemon_and_says_what_to_do() {
     type Damage = fn(&Site);
     let cases: [(Damage, &str); 4] = [
-        (|site| site.write("state/spool/1/1.body", ""), "cdnilog abandon"),
+        (|site| site.write("state/spool/1/1.body", ""), "doctor --repair"),
         (
             |site| site.write("state/spool/1/1.body", site.read("state/spool/1/1.body").replace("GET", "GEU")),
             "checksum",
@@ -95,7 +115,7 @@ fn damaged_state_stops_the_daemon_and_says_what_to_do() {
         damage(&site);
         let (_, said) = site.exits(1, "run -c edge.yaml --once");
         assert!(said.contains(expected), "{said}");
-        if said.contains("cdnilog abandon") {
+        if said.contains("is shorter") {
             site.exits(0, "abandon -c edge.yaml --partner one");
             site.once();
             assert!(site.declares("out", "abandoned"));

@@ -3,9 +3,13 @@
 mod collecting;
 mod commands;
 mod crashes;
+mod faults;
 mod feed;
 mod layers;
+mod manual;
+mod operating;
 mod partners;
 mod relaying;
+mod repairing;
 mod site;
 mod tailing;

@@ -172,27 +172,57 @@ impl Site {
     }
 
     pub fn spawn(&self, config: &str, crash_at: &str) -> Daemon {
+        self.spawn_with(config, &[("CDNILOG_CRASH_AT", crash_at)])
+    }
+
+    pub fn spawn_with(&self, config: &str, variables: &[(&str, &str)]) -> Daemon {
         let log = self.path(format!("{config}.log"));
-        let child = self
-            .command(&format!("run -c {config}"))
-            .env("CDNILOG_CRASH_AT", crash_at)
-            .stderr(fs::File::create(&log).unwrap())
-            .spawn()
-            .unwrap();
-        Daemon { child, log }
+        let mut command = self.command(&format!("run -c {config}"));
+        command.envs(variables.iter().copied()).stderr(fs::File::create(&log).unwrap());
+        Daemon { child: command.spawn().unwrap(), log }
     }
 
     pub fn start(&self, config: &str) -> Daemon {
-        let mut daemon = self.spawn(config, "");
-        wait_until(|| {
-            assert!(!daemon.has_ended(), "{}", daemon.said());
-            daemon.said().contains("ready")
-        });
-        daemon
+        self.spawn(config, "").ready()
+    }
+
+    /// Adds a collector of the folder `out`, with more keys for its source.
+    pub fn add_collector(&self, more: &str) {
+        let source =
+            format!("name: dcdn, transport-type: folder, endpoint: {{path: out}}, poll-interval: 100ms, {more}");
+        self.write(
+            "collector.yaml",
+            format!("state-dir: collected\nstore: {{flush-interval: 0}}\nsources: [{{{source}}}]\n"),
+        );
+        fs::create_dir_all(self.path("out")).unwrap();
+    }
+
+    /// Runs a program of the system's in the folder.
+    pub fn shell(&self, script: &str) {
+        assert!(
+            Command::new("sh").args(["-ec", script]).current_dir(self.0.path()).status().unwrap().success(),
+            "{script}"
+        );
     }
 }
 
+/// The status and the body of a plain request to loopback.
+pub fn get(port: u16, path: &str) -> (u16, String) {
+    let mut stream = std::net::TcpStream::connect(("127.0.0.1", port)).unwrap();
+    write!(stream, "GET {path} HTTP/1.0\r\nhost: 127.0.0.1:{port}\r\n\r\n").unwrap();
+    let response = std::io::read_to_string(stream).unwrap();
+    (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
+}
+
 impl Daemon {
+    pub fn ready(mut self) -> Daemon {
+        wait_until(|| {
+            assert!(!self.has_ended(), "{}", self.said());
+            self.said().contains("ready")
+        });
+        self
+    }
+
     pub fn said(&self) -> String {
         fs::read_to_string(&self.log).unwrap()
     }

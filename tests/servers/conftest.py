@@ -9,7 +9,7 @@ import duckdb
 import pytest
 import real
 
-BINARY = os.environ.get("CDNILOG", str(real.ROOT / "target/debug/cdnilog"))
+BINARY = str(Path(os.environ.get("CDNILOG", real.ROOT / "target/debug/cdnilog")).resolve())
 
 
 class Site:

@@ -48,6 +48,9 @@ case "${1:-}" in
 --keep-running) exec "$CDNILOG_TOOLS/python/bin/python" tests/servers/real.py ;;
 *)
     cargo build --quiet
+    # The tests of `cargo install` replace the one in target/debug.
+    install target/debug/cdnilog "$CDNILOG_TOOLS/cdnilog"
+    export CDNILOG="${CDNILOG:-$CDNILOG_TOOLS/cdnilog}"
     exec "$CDNILOG_TOOLS/python/bin/pytest" -q -p no:cacheprovider --rootdir tests/servers "${@:-tests/servers}"
     ;;
 esac

@@ -73,7 +73,9 @@ def test_each_figure_matches_duckdb(site, store):
         assert row["failures"] == dict(
             store(f"SELECT sc_status::text, count(*) FROM r WHERE sc_status >= 400 AND {where} GROUP BY 1")
         )
-    top = store("SELECT split_part(u_uri, '?', 1), count(*), sum(bytes) FROM r GROUP BY 1 ORDER BY 2 DESC, 3 DESC LIMIT 10")
+    top = store(
+        "SELECT split_part(u_uri, '?', 1), count(*), sum(bytes) FROM r GROUP BY 1 ORDER BY 2 DESC, 3 DESC LIMIT 10"
+    )
     assert [tuple(content.values()) for content in report["top-content"]] == top
     assert report["terminals"] == {
         AGENTS[agent]: count for agent, count in store("SELECT user_agent, count(*) FROM r GROUP BY 1")

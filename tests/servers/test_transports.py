@@ -11,6 +11,7 @@ import uuid
 
 import confluent_kafka
 import pytest
+from confluent_kafka.admin import ConfigResource
 from real import PASSWORD, Sshd, sh, wait_until
 
 RECORDS = "opencaching_standard_json_v1"
@@ -388,6 +389,16 @@ def test_a_record_over_the_brokers_limit_is_quarantined_and_the_rest_flow(site, 
     site.once("edge")
     site.once("collector")
     assert b"too large" in site.run("audit", "-c", "collector", status=1)
+
+    assert b"1 records were too large" in site.run("quarantine", "list", "-c", "edge")
+    limit = ConfigResource("topic", way.name, set_config={"max.message.bytes": "1000000"})
+    admin = way.server.admin()
+    admin.alter_configs([limit])[limit].result()
+    wait_until(
+        lambda: site.run("quarantine", "retry", "-c", "edge") or not site.run("quarantine", "list", "-c", "edge")
+    )
+    site.once("collector")
+    assert site.ids() == list(range(12)) and way.ids().count(5) == 1
 
 
 @on("kafka")

@@ -158,6 +158,9 @@ impl Round {
         }
         gathered.has_news |= is_new;
         if let (Some(own), Some(link), true) = (&mut gathered.description.link, link, is_new) {
+            own.gaps.retain(|gap| !gap.is_within(&link.mended));
+            let fresh: Vec<_> = link.mended.into_iter().filter(|range| !own.mended.contains(range)).collect();
+            own.mended.extend(fresh);
             let fresh: Vec<_> = link.gaps.into_iter().filter(|gap| !own.gaps.contains(gap)).collect();
             own.gaps.extend(fresh);
             let fresh: Vec<_> = link.via.into_iter().filter(|relay| !own.via.contains(relay)).collect();

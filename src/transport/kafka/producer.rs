@@ -258,6 +258,7 @@ impl Producer {
     fn commit_transaction(&self, connection: &mut Connection, segment: u64, fates: &[Fate]) -> KafkaResult<()> {
         connection.left_out = (0..fates.len()).filter(|&place| fates[place] == Fate::TooLarge).collect();
         let Some((group, last)) = &mut connection.progress else { return Ok(()) };
+        let segment = segment.max(*last);
         let metadata = group.group_metadata().ok_or(KafkaError::Global(Code::UnknownGroup))?;
         connection.producer.send_offsets_to_transaction(
             &self.progress(segment, &connection.left_out)?,
@@ -293,7 +294,9 @@ impl Sink for Producer {
                 parcel.path.display()
             ))
         })?;
-        let (mut fates, mut singly) = (vec![Fate::Unsent; records.len()], false);
+        let is_retry = !parcel.only.is_empty();
+        let fate = |place| if is_retry && !parcel.only.contains(&place) { Fate::Acknowledged } else { Fate::Unsent };
+        let (mut fates, mut singly): (Vec<Fate>, bool) = ((0..records.len()).map(fate).collect(), false);
         loop {
             let known = self
                 .connection
@@ -304,7 +307,7 @@ impl Sink for Producer {
             let explain = |connection: &Connection, error: &KafkaError| {
                 connection.producer.context().trouble.explain(&what, error)
             };
-            if connection.progress.as_ref().is_none_or(|(_, last)| *last < link.sequence) {
+            if is_retry || connection.progress.as_ref().is_none_or(|(_, last)| *last < link.sequence) {
                 connection
                     .progress
                     .iter()
@@ -330,12 +333,8 @@ impl Sink for Producer {
                 self.commit_transaction(&mut connection, link.sequence, &fates)
                     .map_err(|error| explain(&connection, &error))?;
             }
-            let left_out = connection
-                .left_out
-                .iter()
-                .filter_map(|&place| records.get(place))
-                .map(|record| record.to_vec())
-                .collect();
+            let left_out =
+                connection.left_out.iter().filter_map(|&place| Some((place, records.get(place)?.to_vec()))).collect();
             self.connection = Some(connection);
             return Ok(left_out);
         }

@@ -1,0 +1,44 @@
+//! What a package needs beside the binary: man pages, completions and the config's schema.
+
+use std::path::PathBuf;
+
+use anyhow::Context;
+use clap::{Args, CommandFactory};
+
+use super::{Cli, Outcome, print, print_json};
+use crate::config::Config;
+
+pub fn print_schema() -> Outcome {
+    let mut schema = schemars::generate::SchemaSettings::draft07().into_generator().into_root_schema_for::<Config>();
+    schema.insert("title".to_owned(), "cdnilog's config".into());
+    print_json(&schema).map(|()| true)
+}
+
+#[derive(Args)]
+pub struct Completions {
+    shell: clap_complete::Shell,
+}
+
+impl Completions {
+    pub fn run(self) -> Outcome {
+        let mut script = Vec::new();
+        clap_complete::generate(self.shell, &mut Cli::command(), "cdnilog", &mut script);
+        Ok(print(&String::from_utf8_lossy(&script)).map(|()| true)?)
+    }
+}
+
+#[derive(Args)]
+pub struct Man {
+    /// Such as /usr/local/share/man/man1
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+}
+
+impl Man {
+    pub fn run(self) -> Outcome {
+        std::fs::create_dir_all(&self.folder)
+            .and_then(|()| clap_mangen::generate_to(Cli::command(), &self.folder))
+            .with_context(|| format!("cannot write to {}", self.folder.display()))?;
+        Ok(true)
+    }
+}

@@ -1,0 +1,246 @@
+//! The commands that make up for what has gone wrong.
+
+use clap::{Args, Subcommand};
+use serde_json::json;
+
+use super::operate::{deliver_now, expect};
+use super::{ConfigFile, Outcome, WrongCall, print, print_json, query};
+use crate::daemon::control::{self, Reply, Request};
+use crate::quantity::grouped;
+use crate::time::LATEST;
+use crate::{daemon, doctor, quarantine, spool};
+
+/// How many of an input's lines `quarantine list` shows, unless it prints JSON.
+const SHOWN: u64 = 20;
+
+#[derive(Args)]
+pub struct Abandon {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Whose backlog
+    #[arg(long, value_name = "NAME")]
+    partner: String,
+    /// As `status` names it; needed if the partner has several
+    #[arg(long, value_name = "NAME")]
+    destination: Option<String>,
+}
+
+impl Abandon {
+    pub fn run(self) -> Outcome {
+        let request = Request::Abandon { partner: self.partner, destination: self.destination };
+        let (reply, state) = control::submit(&self.file.load()?, request)?;
+        let (files, records) =
+            expect(
+                reply,
+                |reply| if let Reply::Abandoned(files, records) = reply { Some((files, records)) } else { None },
+            )?;
+        if state.is_none() {
+            tracing::info!(
+                "{files} files with {} records are abandoned; the stream declares the gap",
+                grouped(records)
+            );
+        }
+        Ok(true)
+    }
+}
+
+#[derive(Args)]
+pub struct Resend {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Who gets them
+    #[arg(long, value_name = "NAME")]
+    partner: String,
+    /// As `status` names it [default: all that push files]
+    #[arg(long, value_name = "NAME")]
+    destination: Option<String>,
+    #[command(flatten)]
+    range: query::Range,
+}
+
+impl Resend {
+    pub fn run(self) -> Outcome {
+        let period = self.range.period()?;
+        let (from, to) = (period.from.map_or(0, |from| from.0), period.to.map_or(LATEST, |to| to.0));
+        let request = Request::Resend { partner: self.partner.clone(), destination: self.destination, from, to };
+        let (reply, state) = control::submit(&self.file.load()?, request)?;
+        let resent = expect(reply, |reply| if let Reply::Resent(all) = reply { Some(all) } else { None })?;
+        for (name, queued, gone) in &resent {
+            tracing::info!("{name}: {queued} files go again, under their own names and ids");
+            if *gone > 0 {
+                tracing::error!(
+                    "{name}: {gone} files of that period are no longer kept; the partner's `keep-sent` says for how long they are"
+                );
+            }
+        }
+        let has_delivered = deliver_now(state.as_deref(), |stream| stream.partner == self.partner)?;
+        Ok(has_delivered && resent.iter().all(|(.., gone)| *gone == 0))
+    }
+}
+
+#[derive(Subcommand)]
+pub enum Quarantine {
+    /// List rejected lines, refused files and oversized records
+    List {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// Print every one, as a line of JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Try them all again, under the config as it now is
+    Retry(ConfigFile),
+}
+
+impl Quarantine {
+    pub fn run(self) -> Outcome {
+        match self {
+            Quarantine::List { file, json } => list(&file, json),
+            Quarantine::Retry(file) => retry(&file),
+        }
+    }
+}
+
+fn list(file: &ConfigFile, is_json: bool) -> Outcome {
+    let (plan, ledger) = query::open(file)?;
+    let (mut printed, mut is_empty) = (Ok(()), true);
+    let mut show = |text: String, object: serde_json::Value| {
+        let line = if is_json { object.to_string() } else { text.replace(char::is_control, "\u{fffd}") };
+        if printed.is_ok() {
+            (printed, is_empty) = (print(&(line + "\n")), false);
+        }
+    };
+    for name in plan.inputs.iter().map(|input| &input.name) {
+        let (path, mut count) = (quarantine::path(&plan.state_dir, name), 0);
+        quarantine::each(&path, |_, entry| {
+            count += 1;
+            if let Some(entry) = entry.filter(|_| is_json || count <= SHOWN) {
+                let quarantine::Entry { at, file, line, offset, reason, text, .. } = entry;
+                let text = String::from_utf8_lossy(&text.bytes().unwrap_or_default()).into_owned();
+                show(
+                    format!("input {name}: {file}:{line}: {reason}: {text:.200}"),
+                    json!({"kind": "line", "input": name, "at": at, "file": file, "line": line, "offset": offset, "reason": reason, "text": text}),
+                );
+            }
+            Ok(())
+        })?;
+        if count > SHOWN && !is_json {
+            show(format!("input {name}: {} more are in {}", grouped(count - SHOWN), path.display()), json!(null));
+        }
+    }
+    for source in &plan.sources {
+        for file in ledger.read(|db| db.refused(&source.name))? {
+            let path = file.path.map(|path| plan.state_dir.join(path).display().to_string());
+            let kept = path.as_ref().map(|path| format!("; it is kept as {path}")).unwrap_or_default();
+            show(
+                format!("source {}: {}: {}{kept}", file.source, file.name, file.reason),
+                json!({"kind": "file", "source": file.source, "at": file.at, "name": file.name, "reason": file.reason, "path": path}),
+            );
+        }
+    }
+    let (streams, files) = ledger.read(|db| Ok((db.streams()?, db.oversized()?)))?;
+    for (file, stream) in
+        files.iter().filter_map(|file| Some((file, streams.iter().find(|stream| stream.id == file.stream)?)))
+    {
+        let (path, records) =
+            (spool::oversized_path(&plan.state_dir, stream, file).display().to_string(), file.oversized.len());
+        show(
+            format!(
+                "partner {}: {}: {records} records were too large, and are kept in {path}",
+                stream.partner, stream.name
+            ),
+            json!({"kind": "oversized", "partner": stream.partner, "destination": stream.name, "records": records, "path": path}),
+        );
+    }
+    if is_empty {
+        tracing::info!("nothing is in quarantine");
+    }
+    Ok(printed.map(|()| true)?)
+}
+
+fn retry(file: &ConfigFile) -> Outcome {
+    let loaded = file.load()?;
+    // A retry is for after a correction, which the daemon may not have heard of.
+    if control::is_running(&loaded.state_dir()) {
+        expect(control::ask(&loaded.state_dir(), &Request::Reload)?, |_| Some(()))?;
+    }
+    let (reply, state) = control::submit(&loaded, Request::Retry)?;
+    let found = |reply| {
+        if let Reply::Retried { inputs, sources, oversized } = reply {
+            Some((inputs, sources, oversized))
+        } else {
+            None
+        }
+    };
+    let (inputs, sources, oversized) = expect(reply, found)?;
+    for retried in &inputs {
+        let (name, counts) = (&retried.input, retried.counts);
+        tracing::info!(
+            "input {name}: {} of {} lines now parse",
+            grouped(counts.lines - counts.rejected),
+            grouped(counts.lines)
+        );
+        retried
+            .first_rejection
+            .iter()
+            .for_each(|first| tracing::error!("input {name}: the others stay in quarantine, such as {first}"));
+    }
+    for (name, taken, awaited) in &sources {
+        tracing::info!("source {name}: {taken} files are taken in, and {awaited} are to be pulled again");
+    }
+    if oversized > 0 {
+        tracing::info!("{oversized} oversized records go again");
+    }
+    let has_finished = match &state {
+        Some(state) if sources.iter().any(|(_, taken, awaited)| taken + awaited > 0) => {
+            daemon::run_once(state, &|_| ())?
+        }
+        state => deliver_now(state.as_deref(), |_| true)?,
+    };
+    Ok(has_finished && inputs.iter().all(|retried| retried.counts.rejected == 0))
+}
+
+#[derive(Args)]
+pub struct Doctor {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Give up the damaged files that the remedies name; the daemon must be stopped
+    #[arg(long)]
+    repair: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Doctor {
+    pub fn run(self) -> Outcome {
+        let plan = self.file.describe()?;
+        if !plan.state_dir.is_dir() {
+            return Err(WrongCall(format!(
+                "there is no {} yet; the first `cdnilog run` makes it",
+                plan.state_dir.display()
+            ))
+            .into());
+        }
+        let mut faults = doctor::examine(&plan)?;
+        if self.repair && faults.iter().any(doctor::Fault::can_be_repaired) {
+            let state = daemon::open_alone(&self.file.load()?)?;
+            for fault in doctor::examine(&plan)?.iter().filter(|fault| fault.can_be_repaired()) {
+                fault.repair(&state)?;
+                tracing::warn!("given up: {}", fault.problem);
+            }
+            faults = doctor::examine(&plan)?;
+        }
+        if self.json {
+            print_json(&json!({"sound": faults.is_empty(), "faults": faults}))?;
+        } else if faults.is_empty() {
+            print(&format!("{} is sound\n", plan.state_dir.display()))?;
+        } else {
+            let line = |fault: &doctor::Fault| {
+                format!("{}\n  = {}\n", fault.problem.replace(char::is_control, "\u{fffd}"), fault.remedy)
+            };
+            print(&faults.iter().map(line).collect::<String>())?;
+        }
+        Ok(faults.is_empty())
+    }
+}

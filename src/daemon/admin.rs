@@ -1,0 +1,156 @@
+//! `/metrics`, `/healthz` and the status page. They change nothing.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use axum::Router;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use hyper_util::service::TowerToHyperService;
+use tokio_util::sync::CancellationToken;
+
+use crate::error::Result;
+use crate::ledger::{Db, InputState, Ledger, Note};
+use crate::net::server::{Limits, Listener};
+use crate::report::audit::Audit;
+use crate::report::status::{Status, Vitals};
+use crate::state::{self, State, lock};
+use crate::{disk, net, pulse};
+
+const LIMITS: Limits = Limits { connections: 64, patience: Duration::from_secs(15) };
+/// How long a role may get nowhere before the daemon is not healthy.
+const STALL: Duration = Duration::from_secs(120);
+const TEXT: &str = "text/plain; charset=utf-8";
+
+/// What is read from the ledger is used again for twenty times as long as reading it took, so that however often
+/// it is asked for, it costs a twentieth of a core.
+struct Cached<T>(Mutex<Option<(Instant, Arc<T>)>>);
+
+impl<T> Cached<T> {
+    fn get(&self, state: &State, read: impl FnOnce(&Db) -> Result<T>) -> Result<Arc<T>> {
+        let (mut cached, started) = (lock(&self.0), Instant::now());
+        if let Some((_, value)) = cached.as_ref().filter(|(until, _)| started < *until) {
+            return Ok(Arc::clone(value));
+        }
+        // A connection of its own keeps the roles from waiting for it.
+        let value = Arc::new(Ledger::open_to_read(&state.folder.join(state::LEDGER))?.read(read)?);
+        *cached = Some((started + 20 * started.elapsed(), Arc::clone(&value)));
+        Ok(value)
+    }
+}
+
+pub(super) struct Admin {
+    state: Arc<State>,
+    status: Cached<Status>,
+    audit: Cached<Audit>,
+    /// The inputs that are paused, and why.
+    pauses: Cached<Vec<String>>,
+    /// As they were at the last reload: a renewed file is not in use before the next.
+    certificates: Mutex<Vec<(String, i64)>>,
+    is_config_current: AtomicBool,
+}
+
+impl Admin {
+    /// Listens, and serves until the process ends.
+    pub fn start(state: Arc<State>, listen: &str) -> Result<Arc<Admin>> {
+        let admin = Arc::new(Admin {
+            state,
+            status: Cached(Mutex::default()),
+            audit: Cached(Mutex::default()),
+            pauses: Cached(Mutex::default()),
+            certificates: Mutex::default(),
+            is_config_current: AtomicBool::new(true),
+        });
+        admin.note_reload(true);
+        let route = |answer: fn(&Admin) -> Result<Response>| {
+            let admin = Arc::clone(&admin);
+            axum::routing::get(move || async move {
+                match tokio::task::spawn_blocking(move || answer(&admin)).await {
+                    Ok(Ok(response)) => response,
+                    Ok(Err(error)) => respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{error}\n")),
+                    Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+                }
+            })
+        };
+        let router = Router::new()
+            .route("/", route(Admin::page))
+            .route("/metrics", route(Admin::metrics))
+            .route("/healthz", route(Admin::health));
+        let service = move |_| TowerToHyperService::new(router.clone());
+        net::runtime()?.spawn(Listener::bind(listen)?.serve(LIMITS, || None, service, CancellationToken::new()));
+        Ok(admin)
+    }
+
+    pub fn note_reload(&self, has_worked: bool) {
+        self.is_config_current.store(has_worked, Ordering::SeqCst);
+        if has_worked {
+            // A chain needs all its certificates, and any one authority will do.
+            let expiry = |(path, is_authority): (&std::path::Path, bool)| {
+                let all = net::tls::expiries(path).ok()?.into_iter();
+                Some((path.display().to_string(), if is_authority { all.max() } else { all.min() }?))
+            };
+            let mut certificates: Vec<_> = self.state.plan().certificates().into_iter().filter_map(expiry).collect();
+            certificates.dedup_by(|later, earlier| later.0 == earlier.0);
+            *lock(&self.certificates) = certificates;
+        }
+    }
+
+    /// What stops this machine's own work. A partner's outage is not among them.
+    fn troubles(&self) -> Result<Vec<String>> {
+        if let Err(error) = disk::check_room(&self.state.folder) {
+            return Ok(vec![error.message]);
+        } else if self.state.was_full_within(3 * net::DISK_FULL_PAUSE) {
+            return Ok(vec![format!("the disk of {} is full", self.state.folder.display())]);
+        } else if let Some(role) = pulse::stalled(STALL) {
+            return Ok(vec![format!("the thread `{role}` has got nowhere for {STALL:?}")]);
+        }
+        let pauses = self.pauses.get(&self.state, |db| {
+            let (plan, mut inputs) = (self.state.plan(), db.notes::<InputState>(Note::Input)?);
+            inputs.retain(|(name, input)| input.is_paused && plan.inputs.iter().any(|known| known.name == *name));
+            Ok(inputs
+                .iter()
+                .map(|(name, input)| format!("input {name:?} is paused: {}", input.problems.join("; ")))
+                .collect())
+        })?;
+        Ok(pauses.to_vec())
+    }
+
+    fn status(&self) -> Result<Arc<Status>> {
+        self.status.get(&self.state, |db| Status::new(&self.state.plan(), db, true))
+    }
+
+    fn health(&self) -> Result<Response> {
+        Ok(match self.troubles()? {
+            none if none.is_empty() => respond(StatusCode::OK, TEXT, "ok\n".to_owned()),
+            troubles => respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, troubles.join("\n") + "\n"),
+        })
+    }
+
+    fn page(&self) -> Result<Response> {
+        let page = self.status()?.to_html(&self.troubles()?);
+        Ok(([(header::REFRESH, "10")], respond(StatusCode::OK, "text/html; charset=utf-8", page)).into_response())
+    }
+
+    fn metrics(&self) -> Result<Response> {
+        let audit = self.audit.get(&self.state, |db| Audit::new(&self.state.plan(), db, Default::default()))?;
+        let certificates = lock(&self.certificates).clone();
+        let vitals = Vitals {
+            is_healthy: self.troubles()?.is_empty(),
+            is_config_current: self.is_config_current.load(Ordering::SeqCst),
+            free_bytes: disk::space(&self.state.folder)?.0,
+            certificates: &certificates,
+        };
+        let metrics = self.status()?.to_metrics(&audit, &vitals);
+        Ok(respond(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", metrics))
+    }
+}
+
+fn respond(status: StatusCode, media_type: &'static str, body: String) -> Response {
+    let headers = [
+        (header::CONTENT_TYPE, media_type),
+        (header::CACHE_CONTROL, "no-store"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    (status, headers, body).into_response()
+}

@@ -1,0 +1,201 @@
+//! What a command can ask of the process that has the state folder, and how each is done.
+
+use std::sync::mpsc::{self, Sender};
+use std::sync::{Arc, Mutex};
+
+use anyhow::Context;
+use serde::{Deserialize, Serialize};
+
+use super::supervisor::Event;
+use crate::error::Error;
+use crate::export::{Backfill, Backfilled, Exporter, Job, Retried};
+use crate::ledger::{Decision, Note, Stream};
+use crate::plan::Delivery;
+use crate::report::audit::Audit;
+use crate::state::{State, lock};
+use crate::time::Nanos;
+use crate::{deliver, inbox, spool, store};
+
+#[derive(Serialize, Deserialize)]
+pub enum Request {
+    Reload,
+    Backfill(Backfill),
+    /// Reads to the end of the logs, and closes each stream's file if it then has everything up to this time.
+    Drain(Nanos),
+    Retry,
+    Resend {
+        partner: String,
+        destination: Option<String>,
+        from: Nanos,
+        to: Nanos,
+    },
+    Abandon {
+        partner: String,
+        destination: Option<String>,
+    },
+    Accept {
+        findings: Vec<String>,
+        decision: Decision,
+    },
+    Retire {
+        node: String,
+        decision: Decision,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    Backfilled(Vec<Backfilled>),
+    /// Whether every stream has everything.
+    Drained(bool),
+    /// With each source, how many files were taken in and how many will be pulled again.
+    Retried {
+        inputs: Vec<Retried>,
+        sources: Vec<(String, u64, u64)>,
+        oversized: u64,
+    },
+    /// Each destination, and the files that were queued and that are no longer kept.
+    Resent(Vec<(String, u64, u64)>),
+    /// The files and the records that were given up.
+    Abandoned(u64, u64),
+    /// What is wrong with the request.
+    Refused(String),
+}
+
+/// The ways to a running daemon's threads.
+pub(super) struct Handles {
+    pub jobs: Sender<Job>,
+    pub events: Sender<Event>,
+}
+
+/// Requests that move files are done one at a time.
+static MOVING: Mutex<()> = Mutex::new(());
+
+fn with_exporter<T: Send + 'static>(
+    state: &Arc<State>,
+    daemon: Option<&Handles>,
+    work: impl FnOnce(&mut Exporter) -> Result<T, Error> + Send + 'static,
+) -> anyhow::Result<T> {
+    let Some(daemon) = daemon else { return Ok(work(&mut Exporter::open(Arc::clone(state), false)?)?) };
+    let (sender, outcome) = mpsc::channel();
+    _ = daemon.jobs.send(Box::new(move |exporter| work(exporter).map(|outcome| drop(sender.send(outcome)))));
+    outcome.recv().context("the daemon could not finish; its log says why")
+}
+
+impl Request {
+    /// With no `daemon`, this is the only thread.
+    pub(super) fn perform(self, state: &Arc<State>, daemon: Option<&Handles>) -> anyhow::Result<Reply> {
+        Ok(match self {
+            Request::Reload => {
+                let (asker, outcome) = mpsc::channel();
+                daemon
+                    .iter()
+                    .zip([asker])
+                    .for_each(|(daemon, asker)| _ = daemon.events.send(Event::Reload(Some(asker))));
+                outcome.recv().context("the daemon is stopping")?.map_or_else(Reply::Refused, |()| Reply::Done)
+            }
+            Request::Backfill(request) => with_exporter(state, daemon, move |exporter| exporter.backfill(&request))?
+                .map_or_else(Reply::Refused, Reply::Backfilled),
+            Request::Drain(time) => Reply::Drained(with_exporter(state, daemon, move |exporter| exporter.drain(time))?),
+            Request::Retry => retry(state, with_exporter(state, daemon, Exporter::retry)?)?,
+            Request::Resend { partner, destination, from, to } => {
+                resend(state, &partner, destination.as_deref(), from, to)?
+            }
+            Request::Abandon { partner, destination } => {
+                abandon(state, &partner, destination.as_deref(), daemon.is_none())?
+            }
+            Request::Accept { findings, decision } => decide(state, Note::Accepted, &findings, &decision)?,
+            Request::Retire { node, decision } => {
+                decide(state, Note::Retired, &[node.to_ascii_lowercase()], &decision)?
+            }
+        })
+    }
+}
+
+/// A partner's streams, and the refusal for a request that they do not suit.
+fn streams_of(state: &State, partner: &str, destination: Option<&str>) -> Result<(Vec<Stream>, Reply), Error> {
+    let mut streams = state.ledger.read(|db| db.streams())?;
+    let flags = |stream: &Stream| format!("--partner {} --destination {}", stream.partner, stream.name);
+    let refusal = match streams.iter().take(20).map(flags).collect::<Vec<_>>() {
+        none if none.is_empty() => "this node has sent nothing yet".to_owned(),
+        names => format!("name one destination: {}", names.join(", or ")),
+    };
+    streams.retain(|stream| stream.partner == partner && destination.is_none_or(|name| stream.name == name));
+    Ok((streams, Reply::Refused(refusal)))
+}
+
+fn retry(state: &State, inputs: Vec<Retried>) -> Result<Reply, Error> {
+    let (_turn, mut sources, mut oversized) = (lock(&MOVING), Vec::new(), 0);
+    for source in &state.plan().sources {
+        let (taken, awaited) = inbox::retry(state, source)?;
+        sources.push((source.name.clone(), taken, awaited));
+    }
+    for file in state.ledger.read(|db| db.oversized())? {
+        oversized += file.oversized.len() as u64 * u64::from(spool::sent::send_again(state, &file)?);
+    }
+    Ok(Reply::Retried { inputs, sources, oversized })
+}
+
+fn resend(state: &State, partner: &str, destination: Option<&str>, from: Nanos, to: Nanos) -> Result<Reply, Error> {
+    let (_turn, plan, (mut streams, refusal)) = (lock(&MOVING), state.plan(), streams_of(state, partner, destination)?);
+    if streams.is_empty() {
+        return Ok(refusal);
+    }
+    streams.retain(|stream| {
+        let destination = plan.destination(&stream.partner, &stream.name);
+        destination.is_some_and(|found| matches!(found.delivery, Delivery::Push(_)) && !found.packaging.is_streaming)
+    });
+    if streams.is_empty() {
+        let reason = "only pushed files can be sent again; a feed and a Kafka topic have theirs to be read again, for their retention";
+        return Ok(Reply::Refused(reason.to_owned()));
+    }
+    let resent = |stream: &Stream| {
+        deliver::resend(state, stream, from, to).map(|(queued, gone)| (stream.name.clone(), queued, gone))
+    };
+    streams.iter().map(resent).collect::<Result<_, _>>().map(Reply::Resent)
+}
+
+fn abandon(state: &State, partner: &str, destination: Option<&str>, is_alone: bool) -> Result<Reply, Error> {
+    let (_turn, (streams, refusal)) = (lock(&MOVING), streams_of(state, partner, destination)?);
+    let [stream] = &streams[..] else { return Ok(refusal) };
+    let is_body_lost = is_alone && spool::recover_bodies(&state.folder, stream).is_err();
+    let is_chosen =
+        |sequence, is_sealed| is_sealed || if sequence == stream.sequence { is_body_lost } else { is_alone };
+    let (files, extent) = spool::abandon(state, stream, is_chosen)?;
+    let (name, records) = (&stream.name, extent.records);
+    tracing::warn!(
+        partner,
+        "partner {partner:?}: {name}: {files} files with {records} records are abandoned; its stream declares the gap"
+    );
+    Ok(Reply::Abandoned(files, records))
+}
+
+/// Puts a decision on the record, under each of the names, if `audit` knows them all.
+fn decide(state: &State, note: Note, names: &[String], decision: &Decision) -> Result<Reply, Error> {
+    let plan = state.plan();
+    let shared = store::Shared::open(&plan, &state.ledger)?;
+    shared.iter().try_for_each(store::Shared::catch_up_on_all)?;
+    let reply = state.ledger.write(|db| {
+        let audit = Audit::new(&plan, db, Default::default())?;
+        let known: Vec<String> = match note {
+            Note::Accepted => audit.findings().map(|(_, finding)| finding.id.clone()).collect(),
+            _ => audit
+                .streams
+                .iter()
+                .map(|stream| &stream.node)
+                .chain(plan.sources.iter().flat_map(|source| &source.nodes))
+                .chain(db.notes::<Vec<String>>(Note::Expected)?.iter().flat_map(|(_, nodes)| nodes))
+                .map(|node| node.to_ascii_lowercase())
+                .collect(),
+        };
+        match names.iter().find(|name| !known.contains(name)) {
+            Some(name) => Ok(Reply::Refused(format!(
+                "`cdnilog audit` does not list `{name}`; {}",
+                crate::spelling::suggest(name, &known)
+            ))),
+            None => names.iter().try_for_each(|name| db.set_note(note, name, decision)).map(|()| Reply::Done),
+        }
+    })?;
+    shared.iter().try_for_each(store::Shared::publish_decisions).map(|()| reply)
+}

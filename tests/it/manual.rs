@@ -1,0 +1,112 @@
+//! The examples in the README and the manual work, and the manual has every key and command.
+
+use serde_json::{Value, json};
+
+use crate::site::*;
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+fn pages() -> Vec<(String, String)> {
+    let paths = glob::glob(&format!("{ROOT}/docs/*.md")).unwrap().flatten().chain([format!("{ROOT}/README.md").into()]);
+    paths.map(|path| (path.display().to_string(), std::fs::read_to_string(path).unwrap())).collect()
+}
+
+/// Each example in a language, and the page that it is on.
+fn examples(language: &str) -> Vec<(String, String)> {
+    let of_page = |(name, text): (String, String)| {
+        let blocks = text.split(&format!("```{language}\n")).skip(1);
+        blocks.map(|block| (name.clone(), block.split("```").next().unwrap().to_owned())).collect::<Vec<_>>()
+    };
+    pages().into_iter().flat_map(of_page).collect()
+}
+
+fn has_keys(schema: &Value, example: &Value) -> bool {
+    example.as_object().unwrap().keys().all(|key| !schema["properties"][key].is_null())
+}
+
+#[test]
+fn each_config_example_passes_check_in_its_place() {
+    let site = Site::new("");
+    site.exits(0, "init certs");
+    site.shell("for name in crawler cache; do echo $name-0123456789abcdef > $name.token; done");
+    let (schema, examples) = (site.json("schema"), examples("yaml"));
+    for (page, text) in &examples {
+        let (example, mut config): (Value, Value) = (serde_saphyr::from_str(text).unwrap(), serde_saphyr::from_str(EDGE).unwrap());
+        let place = match () {
+            () if has_keys(&schema, &example) => &mut config,
+            () if has_keys(&schema["definitions"]["Input"], &example) => &mut config["inputs"][0],
+            () => &mut config["partners"][0],
+        };
+        place.as_object_mut().unwrap().extend(example.as_object().unwrap().clone());
+        if !example["fields"].is_null() {
+            place["format"] = json!("json");
+        }
+        site.write("example.yaml", config.to_string());
+        let variables = text.split("env: ").skip(1).map(|rest| (rest.split('}').next().unwrap(), "0123456789abcdef"));
+        let output = site.command("check -c example.yaml").envs(variables).output().unwrap();
+        assert!(output.status.success(), "{page}\n{text}\n{}", String::from_utf8_lossy(&output.stderr));
+    }
+    assert!(examples.len() > 7);
+}
+
+#[test]
+fn each_command_example_runs() {
+    let site = Site::new(&EDGE.replace("name: one", "name: ucdn1").replace("default-host", "write-delay: 0, default-host"));
+    site.add_collector("");
+    site.write("collector.yaml", site.read("collector.yaml").replace("dcdn", "dcdn1"));
+    site.write("logs/access.log", lines(0..10));
+    site.write("access.log", lines(0..10));
+    site.write("archive/access.log.1.gz", gzip(lines(0..10).as_bytes()));
+    site.write("key", "k".repeat(32));
+    site.write("edge2.yaml", site.read("edge.yaml").replace("edge1", "edge2\nstate-dir: second"));
+    site.once();
+    site.exits(0, "run -c collector.yaml --once");
+    site.write("edge2.json", site.exits(0, "statement -c edge2.yaml --partner ucdn1 --from 2026-03 --to 2026-04 --time-zone Europe/Paris").0);
+    let folder = std::path::Path::new(env!("CARGO_BIN_EXE_cdnilog")).parent().unwrap().display();
+    // The README's first steps and the package's have tests of their own, and a gateway never ends.
+    let scripts = examples("sh").into_iter().filter(|(page, _)| !page.ends_with("README.md") && !page.ends_with("gateway.md"));
+    let commands: Vec<String> = scripts.flat_map(|(_, script)| script.lines().map(str::to_owned).collect::<Vec<_>>()).collect();
+    let commands: Vec<&String> = commands.iter().filter(|line| line.starts_with("cdnilog ")).collect();
+    commands.iter().for_each(|command| site.shell(&format!("PATH='{folder}':$PATH; {command}")));
+    assert!(commands.len() > 15);
+}
+
+#[test]
+fn the_readmes_first_steps_bill_a_log() {
+    let (site, port) = (Site::new(""), free_port());
+    site.write("logs/access.log", lines(0..10));
+    let (_, script) = examples("sh").into_iter().find(|(_, script)| script.contains("init edge > edge.yaml")).unwrap();
+    let mut daemons = Vec::new();
+    for line in script.lines().map(|line| line.split('#').next().unwrap().trim().strip_prefix("cdnilog ").unwrap()) {
+        match (line.split_once(" > "), line.strip_prefix("run -c ").and_then(|rest| rest.strip_suffix(" &"))) {
+            (Some((command, file)), _) => {
+                site.write(file, site.exits(0, command).0.replace("/var/log/nginx", "logs").replace("8443", &port.to_string()))
+            }
+            (_, Some(config)) => daemons.push(site.start(config)),
+            _ => drop(site.exits(0, line)),
+        }
+    }
+    assert_eq!(site.totals(), (10, 45));
+}
+
+#[test]
+fn the_manual_names_every_key_and_command_and_its_links_and_schema_are_current() {
+    let (site, pages) = (Site::new(""), pages());
+    let schema = site.json("schema");
+    let published = std::fs::read_to_string(format!("{ROOT}/docs/config.schema.json")).unwrap();
+    assert!(serde_json::from_str::<Value>(&published).unwrap() == schema, "run `cdnilog schema > docs/config.schema.json`");
+    let text: String = pages.iter().map(|(_, text)| text.as_str()).collect();
+    let code = text.split('`').skip(1).step_by(2);
+    let words: std::collections::HashSet<&str> = code.flat_map(|code| code.split(|c: char| !c.is_alphanumeric() && c != '-')).collect();
+    let objects = schema["definitions"].as_object().unwrap().values().chain([&schema]);
+    let keys = objects.filter_map(|object| object["properties"].as_object()).flat_map(|keys| keys.keys().map(String::as_str));
+    let help = site.exits(0, "help").0;
+    let listed = help.split("Commands:\n").nth(1).unwrap().lines().take_while(|line| !line.is_empty());
+    let lacking: Vec<&str> = keys.chain(listed.filter_map(|line| line.split_whitespace().next())).filter(|name| !words.contains(name)).collect();
+    assert!(lacking.is_empty(), "{lacking:?}");
+    for (page, text) in &pages {
+        for link in text.split("](").skip(1).map(|rest| rest.split([')', '#']).next().unwrap()) {
+            assert!(link.is_empty() || std::path::Path::new(page).with_file_name(link).exists(), "{page}: {link}");
+        }
+    }
+}
