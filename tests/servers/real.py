@@ -10,6 +10,7 @@ from pathlib import Path
 
 import boto3
 import botocore.config
+from confluent_kafka import Consumer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -210,6 +211,11 @@ class Kafka(Server):
 
     def is_ready(self):
         return super().is_ready() and works(lambda: self.admin().list_topics(timeout=2))
+
+    def count(self, topic):
+        """How many messages a topic of `make_topic` has."""
+        consumer = Consumer({"bootstrap.servers": self.address, "group.id": "count"})
+        return sum(consumer.get_watermark_offsets(TopicPartition(topic, n), 30)[1] for n in range(3))
 
     def make_topic(self, name, **config):
         admin = self.admin()

@@ -94,7 +94,7 @@ def test_the_manuals_set_up_runs_under_systemd_with_keys_that_only_root_can_read
     wait_until(lambda: machine(f"{show} WatchdogTimestampMonotonic") != fed)
     machine("echo 'nod: x' >> /etc/cdnilog/edge.yaml; if systemctl reload cdnilog-edge; then exit 1; fi")
     machine("sed -i '$d' /etc/cdnilog/edge.yaml; systemctl is-active cdnilog-edge")
-    entries = lambda: machine("journalctl -q -o json CDNILOG_INPUT=edge").splitlines()  # noqa: E731
+    entries = lambda: machine("journalctl -q -o json CDNILOG_INPUT=edge").splitlines()
     wait_until(entries)
     assert json.loads(entries()[0])["PRIORITY"] == "4" and "only the body's size" in entries()[0]
 
