@@ -4,6 +4,7 @@ mod check;
 mod convert;
 mod demo;
 mod files;
+mod gateway;
 mod init;
 mod invoice;
 mod operate;
@@ -74,6 +75,8 @@ enum Command {
     Abandon(operate::Abandon),
     /// Print the FCI advertisement for a partner
     Capabilities(query::Capabilities),
+    /// Run the pricing and metering proxy
+    Gateway(gateway::Options),
     /// Print the sshd_config blocks that serve partners their offered folders
     SshdConfig(query::SshdConfig),
 }
@@ -152,6 +155,7 @@ pub fn main() -> ExitCode {
         Command::Backfill(options) => options.run(),
         Command::Abandon(options) => options.run(),
         Command::Capabilities(options) => options.run(),
+        Command::Gateway(options) => options.run(),
         Command::SshdConfig(options) => options.run(),
     };
     match outcome {

@@ -5,6 +5,7 @@
 mod collector;
 mod connect;
 mod edge;
+pub mod gateway;
 
 use std::borrow::Cow;
 use std::path::{Path, PathBuf};
@@ -38,9 +39,18 @@ pub struct Config {
     /// The secret that generated keys come from. Edges that share it hash alike.
     pub fleet_key: Value,
     pub record_types: Vec<Custom>,
+    /// The pricing and metering proxy, which `cdnilog gateway` runs.
+    pub gateway: Option<gateway::Gateway>,
     pub serve: Option<Serve>,
     pub sources: Vec<Source>,
     pub store: Store,
+}
+
+impl Config {
+    /// Whether `run` has anything to do.
+    pub fn moves_logs(&self) -> bool {
+        !(self.inputs.is_empty() && self.sources.is_empty() && self.partners.is_empty())
+    }
 }
 
 /// A config, and the file that it came from.

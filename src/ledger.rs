@@ -3,6 +3,7 @@
 //! Columns hold what is searched for. The rest of a row is JSON, so a new field needs no migration.
 
 mod files;
+pub mod gateway;
 mod inbox;
 mod lanes;
 mod logs;

@@ -21,8 +21,11 @@ mod container;
 mod document;
 mod kpi;
 mod metadata;
+mod metering;
+mod pricing;
 mod route;
 mod transform;
+mod usage;
 
 // Composition
 mod batch;
@@ -53,6 +56,7 @@ mod transport;
 mod collect;
 mod deliver;
 mod export;
+mod gateway;
 mod report;
 mod serve;
 

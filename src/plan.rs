@@ -2,6 +2,7 @@
 
 mod capabilities;
 mod destination;
+pub mod gateway;
 mod grouping;
 mod input;
 mod packaging;
@@ -130,10 +131,11 @@ impl Plan {
         }
         compiler.add_serve()?;
         let plan = compiler.plan;
-        if plan.inputs.is_empty() && plan.sources.is_empty() && plan.partners.is_empty() {
-            return Err(root.error(
-                "the config has nothing to do; add `inputs` and `partners` for an edge, or `sources` for a collector",
-            ));
+        if !config.moves_logs() {
+            return Err(root.error(match config.gateway {
+                Some(_) => "the config has only a `gateway`; `cdnilog gateway` runs it, and `report` gives its figures",
+                None => "the config has nothing to do; add `inputs` and `partners` for an edge, or `sources` for a collector",
+            }));
         }
         if plan.partners.is_empty() && (!plan.inputs.is_empty() || plan.relays()) {
             return Err(root

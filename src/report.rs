@@ -1,6 +1,7 @@
 //! The role that sums what was collected, or what was sent, and says whether that is all of it.
 
 pub mod audit;
+pub mod charges;
 mod group;
 mod html;
 mod render;

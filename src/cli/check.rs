@@ -11,6 +11,7 @@ use super::{ConfigFile, Outcome, WrongCall, print};
 use crate::access_log::{Kind, Line, Parser};
 use crate::batch::Worker;
 use crate::codec::{Decoder, Encoder, RecordType, Workspace};
+use crate::config::Loaded;
 use crate::machine::{self, Reach};
 use crate::metadata::Endpoint;
 use crate::net::Client;
@@ -206,8 +207,18 @@ fn describe_gaps(input: &Input, sample: &Sample, name: &str, out: &mut String) -
 
 impl Options {
     pub fn run(self) -> Outcome {
-        let plan =
-            Arc::new(machine::compile(&self.file.load()?, if self.connect { Reach::Online } else { Reach::Offline })?);
+        let loaded = self.file.load()?;
+        let has_gateway = loaded.config.gateway.is_some();
+        let mut is_fine = !has_gateway || super::gateway::check(&loaded, self.connect)?;
+        is_fine &= (has_gateway && !loaded.config.moves_logs()) || self.check_logging(&loaded)?;
+        if is_fine {
+            print(&format!("{} is valid\n", self.file.config.display()))?;
+        }
+        Ok(is_fine)
+    }
+
+    fn check_logging(&self, loaded: &Loaded) -> Outcome {
+        let plan = Arc::new(machine::compile(loaded, if self.connect { Reach::Online } else { Reach::Offline })?);
         plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let wrong = |error: error::Error| WrongCall(error.message);
         Gate::new(&plan).map_err(wrong)?;
@@ -260,9 +271,6 @@ impl Options {
             describe(format!("source {:?}: from", source.name), &pull.endpoint, &|| {
                 transport::puller(pull, &source.name)?.probe()
             })?;
-        }
-        if is_fine {
-            print(&format!("{} is valid\n", self.file.config.display()))?;
         }
         Ok(is_fine)
     }

@@ -14,6 +14,7 @@ use crate::{disk, system, time};
 
 const EDGE: &str = include_str!("../../examples/edge.yaml");
 const COLLECTOR: &str = include_str!("../../examples/collector.yaml");
+const GATEWAY: &str = include_str!("../../examples/gateway.yaml");
 
 #[derive(Subcommand)]
 pub enum What {
@@ -21,6 +22,8 @@ pub enum What {
     Edge,
     /// Print the config of an upstream CDN's collector
     Collector,
+    /// Print the config of a pricing and metering gateway
+    Gateway,
     /// Make a CA, and certificates for an edge and a collector. What is there already is kept
     Certs {
         /// Where to put them
@@ -40,6 +43,7 @@ impl What {
         match self {
             What::Edge => print(EDGE)?,
             What::Collector => print(COLLECTOR)?,
+            What::Gateway => print(GATEWAY)?,
             What::Certs { dir, edge, collector } => {
                 for (name, is_new) in make_certificates(&dir, edge, collector)? {
                     tracing::info!(

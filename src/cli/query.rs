@@ -74,7 +74,7 @@ impl Status {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum Format {
+pub(super) enum Format {
     Table,
     Json,
     Csv,
@@ -107,10 +107,20 @@ pub struct Report {
     /// Which of the partner's destinations to report [default: its first]
     #[arg(long, value_name = "NAME", requires = "partner")]
     destination: Option<String>,
+    /// Report the gateway's charges and uses; the default for a config that has nothing else
+    #[arg(long, conflicts_with_all = ["partner", "source", "host", "by"])]
+    gateway: bool,
 }
 
 impl Report {
     pub fn run(self) -> Outcome {
+        let loaded = self.file.load()?;
+        if self.gateway || (loaded.config.gateway.is_some() && !loaded.config.moves_logs()) {
+            if self.partner.is_some() || self.source.is_some() || !self.host.is_empty() || !self.by.is_empty() {
+                return Err(WrongCall("a gateway's report takes only --from, --to and --format".to_owned()).into());
+            }
+            return super::gateway::report(&loaded, self.range.period()?, self.format);
+        }
         let (plan, ledger) = open(&self.file)?;
         let usual = if self.partner.is_some() { &[Key::Day][..] } else { &[Key::Source, Key::Host, Key::Day] };
         self.source.iter().try_for_each(|source| check_source(&plan, &ledger, source))?;

@@ -4,6 +4,7 @@ mod collecting;
 mod commands;
 mod crashes;
 mod feed;
+mod gateway;
 mod layers;
 mod partners;
 mod relaying;
