@@ -10,12 +10,12 @@ use crate::time::{self, BUCKET_SECONDS, SECOND};
 const MAX_BARS: u64 = 480;
 const MAX_ROWS: usize = 2000;
 
-fn escape(text: &str) -> String {
+pub(super) fn escape(text: &str) -> String {
     quick_xml::escape::escape(text).into_owned()
 }
 
 /// The first `text_columns` stand to the left.
-fn table(rows: &[Vec<String>], text_columns: usize) -> String {
+pub(super) fn table(rows: &[Vec<String>], text_columns: usize) -> String {
     let line = |(index, row): (usize, &Vec<String>)| {
         let tag = if index == 0 { "th" } else { "td" };
         let cell = |(column, text): (usize, &String)| {

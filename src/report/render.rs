@@ -65,7 +65,7 @@ fn for_people(figures: &Figures) -> [String; 6] {
 }
 
 /// A cell that no spreadsheet takes for a formula.
-fn csv_text(text: &str) -> String {
+pub(super) fn csv_text(text: &str) -> String {
     let text = if text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']) {
         format!("'{text}")
     } else {
