@@ -1,0 +1,273 @@
+//! The cache role: a proxy inside a metering subtree (RFC 2227).
+//!
+//! A count is always in one place: in a stored response's account, in a request on its way up, or in the outbox.
+
+mod fill;
+mod outbox;
+mod store;
+mod stored;
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use axum::body::Body;
+use http::header::{
+    AUTHORIZATION, CACHE_CONTROL, HeaderMap, IF_MATCH, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_UNMODIFIED_SINCE,
+};
+use http::{Method, Response, StatusCode};
+use hyper::body::Body as _;
+use tokio::sync::{OwnedMutexGuard, watch};
+use tokio_util::sync::CancellationToken;
+
+use super::Setup;
+use super::message::{Call, Head, IF_PRICE_LTE, Refusal};
+use super::upstream::Reply;
+use crate::metering::{Account, Count, Hit, Offer, Terms, fields};
+use crate::state::lock;
+use crate::system;
+use crate::time::SECOND;
+use outbox::{Outbox, Report};
+use store::{Resource, Store};
+use stored::Stored;
+
+/// How often metering timeouts are looked for. Each look reaches a second past the next.
+const SWEEP_SECONDS: u64 = 2;
+/// How long other requests wait for the body of a new instance, which comes at its first client's pace.
+const LONGEST_FILL_WAIT: Duration = Duration::from_secs(1);
+
+pub struct Cache {
+    setup: watch::Receiver<Arc<Setup>>,
+    store: Mutex<Store>,
+    outbox: Arc<Outbox>,
+    /// The bytes of bodies that are on their way into the store.
+    filling: Arc<AtomicUsize>,
+}
+
+/// The right to revalidate one stored response.
+type Turn = OwnedMutexGuard<()>;
+
+enum Step {
+    Serve(Response<Body>),
+    Wait(Arc<tokio::sync::Mutex<()>>),
+    Forward(Option<Held>),
+}
+
+/// The stored response that a forwarded request is conditional on.
+struct Held {
+    stored: Arc<Stored>,
+    terms: Terms,
+    count: Count,
+}
+
+impl Cache {
+    pub fn start(setup: watch::Receiver<Arc<Setup>>, stop: CancellationToken) -> Arc<Cache> {
+        let outbox = Arc::new(Outbox::new(setup.clone(), stop));
+        let store = Mutex::new(Store::new(Arc::clone(&outbox)));
+        let cache = Arc::new(Cache { setup, store, outbox, filling: Arc::default() });
+        let swept = Arc::clone(&cache);
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(Duration::from_secs(SWEEP_SECONDS)).await;
+                let (capacity, mut store) = (swept.capacity(), lock(&swept.store));
+                store.report_due(system::now() + (SWEEP_SECONDS + 1) * SECOND);
+                store.shrink(capacity);
+            }
+        });
+        cache
+    }
+
+    fn capacity(&self) -> usize {
+        self.setup.borrow().plan.cache_size
+    }
+
+    /// Reports every count. From now on requests pass through, so no new count can arise.
+    pub fn close(&self) {
+        lock(&self.store).close();
+    }
+
+    pub async fn finish_reports(&self, deadline: tokio::time::Instant) {
+        self.outbox.finish(deadline).await;
+    }
+
+    pub async fn answer(self: &Arc<Cache>, setup: &Arc<Setup>, mut call: Call) -> Result<Response<Body>, Refusal> {
+        if setup.plan.clients.count > 0 && call.caller.sender.is_none() {
+            return Err(call.caller.refusal());
+        }
+        if !call.head.headers.contains_key(AUTHORIZATION) {
+            // The origin would charge this cache's certificate for a stranger's request.
+            call.head.headers.remove(IF_PRICE_LTE);
+        }
+        let resource = Resource::of(&call.head);
+        if !matches!(call.head.method, Method::GET | Method::HEAD) || !call.body.is_end_stream() {
+            return self.pass_through(setup, &resource, call).await;
+        }
+        let (mut turn, deadline) = (None, tokio::time::Instant::now() + setup.upstream.timeout());
+        loop {
+            match self.consult(&resource, &call, &mut turn)? {
+                Step::Serve(response) => return Ok(response),
+                Step::Forward(held) => return self.forward(setup, resource, call, held, turn).await,
+                Step::Wait(queue) => {
+                    let late = |_| Refusal::new(StatusCode::GATEWAY_TIMEOUT, "The upstream did not answer in time.");
+                    turn = Some(tokio::time::timeout_at(deadline, queue.lock_owned()).await.map_err(late)?);
+                }
+            }
+        }
+    }
+
+    /// As a proxy that does not cache (section 5.5).
+    async fn pass_through(
+        &self,
+        setup: &Arc<Setup>,
+        resource: &Resource,
+        call: Call,
+    ) -> Result<Response<Body>, Refusal> {
+        let (is_safe, count) = (call.head.method.is_safe(), call.count());
+        let Reply { mut response, terms, .. } = self.outbox.forward(setup, call.head, call.body, count, None).await?;
+        if !is_safe && response.status().as_u16() < 400 {
+            lock(&self.store).remove_all(resource);
+        }
+        terms.unwrap_or_default().impose(call.offer, response.headers_mut());
+        Ok(response)
+    }
+
+    /// Decides under the store's lock, so that a limit is never spent twice.
+    fn consult(&self, resource: &Resource, call: &Call, turn: &mut Option<Turn>) -> Result<Step, Refusal> {
+        let (request, now, mut store) = (&call.head.headers, system::now(), lock(&self.store));
+        let entry = store.find(resource, request);
+        let names_it = entry.as_ref().is_some_and(|entry| fields::names(request, &entry.stored.headers));
+        // A count for another instance, and a condition that only the origin can judge, go up as they are.
+        let may_serve = (names_it || call.count().is_zero()) && !has_any(request, &[IF_MATCH, IF_UNMODIFIED_SINCE]);
+        let may_forward = || {
+            if fields::list(request, CACHE_CONTROL).any(|directive| directive.eq_ignore_ascii_case("only-if-cached")) {
+                return Err(Refusal::new(StatusCode::GATEWAY_TIMEOUT, "No stored response may be used."));
+            }
+            Ok(())
+        };
+        let Some(entry) = entry else {
+            *turn = None;
+            return may_forward().map(|()| Step::Forward(None));
+        };
+        if may_serve && entry.stored.is_fresh_for(request, now) {
+            let mut response = entry.stored.respond(&call.head, now);
+            let hit = Hit::of(&call.head.method, request, response.status(), response.headers());
+            if entry.account.admit(hit, call.offer, now) {
+                entry.account.share(call.offer, hit.is_some()).impose(call.offer, response.headers_mut());
+                return Ok(Step::Serve(response));
+            }
+        }
+        may_forward()?;
+        let terms = entry.account.terms();
+        match turn.take().filter(|turn| Arc::ptr_eq(OwnedMutexGuard::mutex(turn), &entry.queue)) {
+            // It has waited, and the response is stale again. Unless there is a limit, a queue would only slow all.
+            Some(waited) => *turn = terms.limits().then_some(waited),
+            None => match Arc::clone(&entry.queue).try_lock_owned() {
+                Ok(free) => *turn = Some(free),
+                Err(_) => return Ok(Step::Wait(Arc::clone(&entry.queue))),
+            },
+        }
+        let is_held = names_it || (!is_conditional(request) && fields::instance(&entry.stored.headers).is_some());
+        Ok(Step::Forward(is_held.then(|| Held {
+            stored: Arc::clone(&entry.stored),
+            terms,
+            count: entry.account.take(),
+        })))
+    }
+
+    /// The response goes straight to this client, so it is no use of what is stored (section 5.3).
+    async fn forward(
+        self: &Arc<Cache>,
+        setup: &Arc<Setup>,
+        resource: Resource,
+        call: Call,
+        held: Option<Held>,
+        turn: Option<Turn>,
+    ) -> Result<Response<Body>, Refusal> {
+        let mut head = call.head.clone();
+        if let Some(held) = held.as_ref().filter(|_| !is_conditional(&head.headers)) {
+            head.headers.extend(fields::condition(&held.stored.headers));
+        }
+        let own = held.as_ref().and_then(|held| Report::new(&resource, &held.stored, held.count));
+        let Reply { response, terms, .. } = self.outbox.forward(setup, head, Body::empty(), call.count(), own).await?;
+        let Call { head, offer, .. } = call;
+        match held.filter(|_| response.status() == StatusCode::NOT_MODIFIED) {
+            Some(held) => {
+                // A 304 with no terms lifts the limits (section 5.3.2), and reports go on (section 6.1).
+                let terms = terms.unwrap_or(Terms { reports: held.terms.reports, ..Terms::default() });
+                let stored = held.stored.revalidated(&head.headers, response.headers(), system::now());
+                Ok(self.renew(resource, &head, offer, stored, terms))
+            }
+            None => Ok(self.relay(resource, &head, offer, response, terms.unwrap_or_default(), turn)),
+        }
+    }
+
+    /// Stores a response that has been revalidated, and answers from it.
+    fn renew(
+        &self,
+        resource: Resource,
+        head: &Head,
+        offer: Option<Offer>,
+        stored: Stored,
+        terms: Terms,
+    ) -> Response<Body> {
+        let (mut response, mut account) = (stored.respond(head, system::now()), Account::new(terms, stored.date()));
+        account.share(offer, head.method == Method::GET).impose(offer, response.headers_mut());
+        let (capacity, mut store) = (self.capacity(), lock(&self.store));
+        if stored.may_be_kept(terms) {
+            store.put(resource, stored, account, capacity);
+        } else {
+            store.remove(&resource, &head.headers);
+        }
+        response
+    }
+
+    /// Streams the upstream's response to the client, and into the store if it may be kept.
+    fn relay(
+        self: &Arc<Cache>,
+        resource: Resource,
+        head: &Head,
+        offer: Option<Offer>,
+        response: Response<Body>,
+        terms: Terms,
+        turn: Option<Turn>,
+    ) -> Response<Body> {
+        let (mut parts, body) = response.into_parts();
+        let (plan, now) = (&Arc::clone(&self.setup.borrow()).plan, system::now());
+        let fits = head.method == Method::GET && body.size_hint().lower() <= plan.max_object_size as u64;
+        let stored = fits.then(|| Stored::new(&head.headers, parts.status, parts.headers.clone(), now));
+        let stored = stored.filter(|stored| stored.may_be_kept(terms));
+        let mut store = lock(&self.store);
+        match store.find(&resource, &head.headers).filter(|entry| entry.is_superseded_by(&parts, terms)) {
+            // It keeps its queue until its successor has come whole.
+            Some(entry) if stored.is_some() => entry.account.expire(),
+            Some(_) => store.remove(&resource, &head.headers),
+            None => {}
+        }
+        drop(store);
+        let Some(stored) = stored else {
+            terms.impose(offer, &mut parts.headers);
+            return Response::from_parts(parts, body);
+        };
+        let mut account = Account::new(terms, stored.date());
+        account.share(offer, true).impose(offer, &mut parts.headers);
+        let (filled, has_filled) = tokio::sync::oneshot::channel::<()>();
+        if let Some(turn) = turn {
+            tokio::spawn(async move { drop((tokio::time::timeout(LONGEST_FILL_WAIT, has_filled).await, turn)) });
+        }
+        let cache = Arc::clone(self);
+        let keep = move |bytes| {
+            let capacity = cache.capacity();
+            lock(&cache.store).put(resource, stored.with_body(bytes), account, capacity);
+            drop(filled);
+        };
+        Response::from_parts(parts, fill::copy(body, plan, &self.filling, Box::new(keep)))
+    }
+}
+
+fn has_any(headers: &HeaderMap, names: &[http::HeaderName]) -> bool {
+    names.iter().any(|name| headers.contains_key(name))
+}
+
+fn is_conditional(request: &HeaderMap) -> bool {
+    has_any(request, &[IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_MATCH, IF_UNMODIFIED_SINCE])
+}

@@ -1,0 +1,174 @@
+//! Carries a cache's offers and counts to its upstream: on clients' requests, or on `HEAD`s of their own.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use axum::body::Body;
+use http::header::{HOST, HeaderMap};
+use http::{Method, StatusCode, Version};
+use tokio::sync::{Semaphore, watch};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::store::Resource;
+use super::stored::Stored;
+use crate::error::Error;
+use crate::gateway::message::{Head, Refusal};
+use crate::gateway::upstream::Reply;
+use crate::gateway::{Complaint, Setup};
+use crate::metering::{self, Count, Offer, fields};
+use crate::net;
+use crate::state::lock;
+
+/// How many reports may wait for an upstream that takes none.
+const MAX_WAITING: usize = 100_000;
+const AT_ONCE: usize = 32;
+const PAUSE_WHEN_STOPPING: Duration = Duration::from_millis(250);
+/// How long `wont-ask` is remembered. Section 3.3 allows a day; an hour lets an upstream change its mind sooner.
+const WONT_ASK: Duration = Duration::from_secs(3600);
+
+/// A count, and the conditional `HEAD` that names its instance and its variant.
+pub struct Report {
+    head: Head,
+    count: Count,
+}
+
+impl Report {
+    /// `None` if there is nothing to report.
+    pub fn new(resource: &Resource, stored: &Stored, count: Count) -> Option<Report> {
+        if count.is_zero() {
+            return None;
+        }
+        let mut headers: HeaderMap = stored.variant.iter().cloned().collect();
+        headers.extend(fields::condition(&stored.headers));
+        resource.host.iter().for_each(|host| fields::set(&mut headers, HOST, host));
+        Some(Report { head: Head { method: Method::HEAD, target: resource.target.parse().ok()?, headers }, count })
+    }
+}
+
+/// What the upstream has shown of its interest in offers.
+#[derive(Default)]
+struct Interest {
+    declined: Option<Instant>,
+    is_http_1_0: bool,
+}
+
+pub struct Outbox {
+    setup: watch::Receiver<Arc<Setup>>,
+    stop: CancellationToken,
+    /// Each holds a count that the upstream has not taken yet.
+    tasks: TaskTracker,
+    /// The sum of those counts, and of any that found no room.
+    owed: Mutex<Count>,
+    slots: Semaphore,
+    interest: Mutex<Interest>,
+    complaint: Complaint,
+}
+
+impl Outbox {
+    pub fn new(setup: watch::Receiver<Arc<Setup>>, stop: CancellationToken) -> Outbox {
+        Outbox {
+            setup,
+            stop,
+            tasks: TaskTracker::new(),
+            owed: Mutex::default(),
+            slots: Semaphore::new(AT_ONCE),
+            interest: Mutex::default(),
+            complaint: Complaint::default(),
+        }
+    }
+
+    /// Sends a client's request with the sum of its count and our own. If the upstream does not take them, the
+    /// client learns so from the status and still owes its part, and ours is posted.
+    pub async fn forward(
+        self: &Arc<Outbox>,
+        setup: &Arc<Setup>,
+        head: Head,
+        body: Body,
+        arriving: Count,
+        own: Option<Report>,
+    ) -> Result<Reply, Refusal> {
+        let Some(own) = own else { return self.send(setup, head, body, arriving).await };
+        self.owe(own.count);
+        // In a task of its own, so that a client that hangs up does not take our count with it.
+        let (outbox, setup) = (Arc::clone(self), Arc::clone(setup));
+        let exchange = self.tasks.spawn(async move {
+            let reply = outbox.send(&setup, head, body, arriving.plus(own.count)).await;
+            outbox.release(own.count);
+            if !is_taken(&reply) {
+                outbox.post(own);
+            }
+            reply
+        });
+        exchange.await.map_err(|_| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "The gateway is stopping."))?
+    }
+
+    /// Sends a report until it is taken.
+    pub fn post(self: &Arc<Outbox>, Report { head, count }: Report) {
+        self.owe(count);
+        if self.tasks.len() >= MAX_WAITING && !self.stop.is_cancelled() {
+            return self
+                .complaint
+                .make(format_args!("{MAX_WAITING} reports wait for the upstream, so more counts are lost"));
+        }
+        let outbox = Arc::clone(self);
+        self.tasks.spawn(async move {
+            for failures in 1.. {
+                let slot = outbox.slots.acquire().await;
+                let setup = Arc::clone(&outbox.setup.borrow());
+                // Boxed, so that a report is small while it waits.
+                if is_taken(&Box::pin(outbox.send(&setup, head.clone(), Body::empty(), count)).await) {
+                    return outbox.release(count);
+                }
+                drop(slot);
+                let pause = tokio::time::sleep(net::backoff(failures, &Error::passing("")));
+                if outbox.stop.run_until_cancelled(pause).await.is_none() {
+                    tokio::time::sleep(PAUSE_WHEN_STOPPING).await;
+                }
+            }
+        });
+    }
+
+    /// Waits for what is on its way, and says what was never taken.
+    pub async fn finish(&self, deadline: tokio::time::Instant) {
+        self.tasks.close();
+        _ = tokio::time::timeout_at(deadline, self.tasks.wait()).await;
+        match *lock(&self.owed) {
+            owed if owed.is_zero() => tracing::info!("every count is reported"),
+            Count { uses, reuses } => {
+                tracing::error!("{uses} uses and {reuses} reuses are lost: the upstream did not take their reports")
+            }
+        }
+    }
+
+    async fn send(&self, setup: &Setup, mut head: Head, body: Body, count: Count) -> Result<Reply, Refusal> {
+        let is_wanted = {
+            let interest = lock(&self.interest);
+            !interest.is_http_1_0 && interest.declined.is_none_or(|at| at.elapsed() >= WONT_ASK)
+        };
+        if is_wanted || !count.is_zero() {
+            Offer::write(count, &mut head.headers);
+        }
+        let reply = setup.upstream.send(head, body).await?;
+        let mut interest = lock(&self.interest);
+        interest.is_http_1_0 = reply.version < Version::HTTP_11;
+        if reply.terms.is_some_and(|terms| terms.wont_ask) {
+            interest.declined = Some(Instant::now());
+        }
+        Ok(reply)
+    }
+
+    fn owe(&self, count: Count) {
+        let mut owed = lock(&self.owed);
+        *owed = owed.plus(count);
+    }
+
+    fn release(&self, count: Count) {
+        let mut owed = lock(&self.owed);
+        *owed = Count { uses: owed.uses.saturating_sub(count.uses), reuses: owed.reuses.saturating_sub(count.reuses) };
+    }
+}
+
+fn is_taken(reply: &Result<Reply, Refusal>) -> bool {
+    reply.as_ref().is_ok_and(|reply| metering::is_count_taken(reply.response.status()))
+}

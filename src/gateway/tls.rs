@@ -1,0 +1,56 @@
+//! TLS towards clients, who may or may not have a certificate, and towards the upstream.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::server::WebPkiClientVerifier;
+use rustls::{ClientConfig, RootCertStore};
+use rustls_platform_verifier::BuilderVerifierExt;
+use tokio_rustls::TlsAcceptor;
+
+use crate::config::gateway::Tls;
+use crate::error::{Error, Result};
+use crate::net::tls;
+use crate::plan::gateway::Upstream;
+
+fn unusable(path: &Path, error: impl std::fmt::Display) -> Error {
+    Error::needs_operator(format!("{} is no usable CA certificate: {error}", path.display()))
+}
+
+fn authorities(path: &Path) -> Result<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    tls::certificates(path)?
+        .into_iter()
+        .try_for_each(|found| roots.add(found))
+        .map_err(|error| unusable(path, error))?;
+    Ok(roots)
+}
+
+pub fn acceptor(settings: &Tls) -> Result<TlsAcceptor> {
+    let clients = match &settings.client_ca {
+        Some(path) => WebPkiClientVerifier::builder_with_provider(Arc::new(authorities(path)?), tls::provider())
+            .allow_unauthenticated()
+            .build()
+            .map_err(|error| unusable(path, error))?,
+        None => WebPkiClientVerifier::no_client_auth(),
+    };
+    tls::acceptor(&settings.cert, &settings.key, clients)
+}
+
+pub fn towards(upstream: &Upstream) -> Result<ClientConfig> {
+    let failed = |error| Error::needs_operator(format!("cannot set up TLS: {error}; check `connect.tls`"));
+    let settings = upstream.connect.tls.clone().unwrap_or_default();
+    let builder =
+        ClientConfig::builder_with_provider(tls::provider()).with_safe_default_protocol_versions().map_err(failed)?;
+    let builder = match &settings.ca {
+        Some(path) => builder.with_root_certificates(authorities(path)?),
+        None if upstream.scheme == http::uri::Scheme::HTTP => builder.with_root_certificates(RootCertStore::empty()),
+        None => builder.with_platform_verifier().map_err(failed)?,
+    };
+    match settings.cert.zip(settings.key) {
+        Some((cert, key)) => {
+            builder.with_client_auth_cert(tls::certificates(&cert)?, tls::private_key(&key)?).map_err(failed)
+        }
+        None => Ok(builder.with_no_client_auth()),
+    }
+}
