@@ -79,6 +79,8 @@ async fn serve(
     let is_served = response.status().is_success() && call.head.method != Method::HEAD;
     let headers = response.headers_mut();
     headers.remove(RESPONSE_ID);
+    // On a 304 too, whose links take the place of a stored response's.
+    advertise(&setup.plan, &call.head, headers);
     if let Some(price) = &rule.price {
         fields::set(headers, PRICING, &if is_served { price.applied(now) } else { price.quote(now) });
         fields::restrict_shared_caches(headers, &["public", "private", "s-maxage"], "private");
@@ -86,7 +88,6 @@ async fn serve(
     if is_served {
         let id = new_response_id(now)?;
         fields::set(headers, RESPONSE_ID, &id);
-        advertise(&setup.plan, &call.head, headers);
         let charge = rule.price.as_ref().map(|price| (price.currency.clone(), price.floor(now)));
         entries.push(Entry::Issued(Issued { id, client, resource: call.head.target.path().to_owned(), charge }));
     }

@@ -51,6 +51,19 @@ fn the_usage_drafts_exchange_runs_with_curl() {
 }
 
 #[test]
+fn a_cached_response_keeps_its_id_and_its_link_when_it_is_revalidated() {
+    let origin = Gateway::origin(&Backend::with("Link: </next>; rel=next"), "{path: /, report-usage: true}");
+    assert_eq!(origin.ask("GET /a").status(), 401);
+    let cache = Gateway::cache(&origin.address, "");
+    let [first, again] = ["", "Cache-Control: no-cache"].map(|more| cache.ask(&format!("GET /a\n{more}")));
+    let id = first.field("response-id");
+    let expected = format!(r#"200 | {id} | <http://foo.com/usage-log>; rel="usage-log", </next>; rel=next"#);
+    assert_eq!([first.show("response-id link"), again.show("response-id link")], [&*expected; 2]);
+    origin.ask(&format!("{}\n\n{}", POST.replace("agt_XYZ", "of-cache"), event(&id)));
+    assert_eq!(columns(&origin.report()["usage"], "client reported-uses"), ["cache 1"]);
+}
+
+#[test]
 fn a_repeated_report_counts_once_even_after_a_restart() {
     let mut origin = Gateway::origin(&Backend::with(""), "");
     let twice = event("a").repeat(2);
