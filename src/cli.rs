@@ -4,6 +4,7 @@ mod check;
 mod convert;
 mod demo;
 mod files;
+mod gateway;
 mod init;
 mod install;
 mod invoice;
@@ -87,6 +88,8 @@ enum Command {
     Doctor(repair::Doctor),
     /// Print the FCI advertisement for a partner
     Capabilities(query::Capabilities),
+    /// Run the pricing and metering proxy
+    Gateway(gateway::Options),
     /// Print the sshd_config blocks that serve partners their offered folders
     SshdConfig(query::SshdConfig),
     /// Print the config's JSON Schema, for editors
@@ -171,6 +174,7 @@ pub fn main() -> ExitCode {
         Command::Backfill(options) => options.run(),
         Command::Abandon(options) => options.run(),
         Command::Capabilities(options) => options.run(),
+        Command::Gateway(options) => options.run(),
         Command::SshdConfig(options) => options.run(),
         Command::Reload(options) => options.run(),
         Command::Drain(options) => options.run(),

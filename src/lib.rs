@@ -21,8 +21,11 @@ mod container;
 mod document;
 mod kpi;
 mod metadata;
+mod metering;
+mod pricing;
 mod route;
 mod transform;
+mod usage;
 
 // Composition
 mod batch;
@@ -56,6 +59,7 @@ mod collect;
 mod deliver;
 mod doctor;
 mod export;
+mod gateway;
 mod report;
 mod serve;
 

@@ -5,6 +5,7 @@ mod commands;
 mod crashes;
 mod faults;
 mod feed;
+mod gateway;
 mod layers;
 mod manual;
 mod operating;
