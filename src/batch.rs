@@ -228,7 +228,10 @@ impl Worker {
                     let destination = &plan.destinations[index];
                     let is_in_scope = destination.scope.is_none() || destination.scope == admitted.logging;
                     is_routed |= is_in_scope;
-                    if !(is_in_scope && audience.includes(index)) {
+                    if !(is_in_scope
+                        && audience.includes(index)
+                        && destination.hits.as_ref().is_none_or(|hits| hits.is_use(record)))
+                    {
                         continue;
                     }
                     let (output, packaging) = (&mut batch.outputs[index], &destination.packaging);

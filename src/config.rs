@@ -18,6 +18,7 @@ pub use collector::{Source, Store};
 pub use connect::Connect;
 pub use edge::{
     Allow, Ccid, Compression, Feed, GroupBy, GroupId, Input, Mapped, OnFull, OnMismatch, Partner, Rewrite, Serve,
+    UsageForm, UsageReports,
 };
 
 use crate::codec::Custom;

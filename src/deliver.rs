@@ -99,6 +99,12 @@ impl Courier {
         let Some(file) = state.ledger.read(|db| db.sealed_files(self.stream.id, 1))?.pop() else { return Ok(false) };
         let (path, description) =
             (spool::file_path(&state.folder, &file), file.description.clone().unwrap_or_default());
+        let amend = |change: &dyn Fn(File) -> File| {
+            state.ledger.write(|db| match db.file(file.stream, file.sequence)? {
+                Some(known) if known.state == FileState::Sealed => db.put_file(&change(known)),
+                _ => Err(Error::passing(format!("{} was abandoned on its way", file.name))),
+            })
+        };
         let parcel = Parcel {
             name: &file.name,
             path: &path,
@@ -107,15 +113,12 @@ impl Courier {
             description: &description,
             has_sidecar: file.has_sidecar,
             only: &file.oversized,
+            progress: &file.progress,
+            save_progress: &|progress| amend(&|known| File { progress: progress.clone(), ..known }),
         };
         // What was prepared at an endpoint that has since been corrected is of no use.
         let place = self.push.endpoint.place();
-        let mark_prepared = |prepared_at| {
-            state.ledger.write(|db| match db.file(file.stream, file.sequence)? {
-                Some(known) if known.state == FileState::Sealed => db.put_file(&File { prepared_at, ..known }),
-                _ => Err(Error::passing(format!("{} was abandoned on its way", file.name))),
-            })
-        };
+        let mark_prepared = |place: Option<String>| amend(&|known| File { prepared_at: place.clone(), ..known });
         let undeliverable = self.with_sink(|sink| {
             if file.prepared_at.as_ref() != Some(&place) {
                 spool::verify(&path, &file)?;

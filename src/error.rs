@@ -7,6 +7,8 @@ use std::io;
 pub enum Kind {
     /// Trying again may work.
     Passing,
+    /// The server has asked to be left alone for this long.
+    Busy(std::time::Duration),
     /// Trying again will work once there is room.
     DiskFull,
     /// Someone must change something first.

@@ -89,7 +89,7 @@ impl Monitor {
                 (since, self.failures) = (Instant::now(), 0);
             }
             let pause = self.failed(state, &error);
-            if error.kind != Kind::Passing
+            if !matches!(error.kind, Kind::Passing | Kind::Busy(_))
                 || self.failures >= TRIES
                 || since.elapsed() + pause > PATIENCE
                 || state.is_stopping()

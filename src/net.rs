@@ -25,10 +25,12 @@ pub fn runtime() -> Result<&'static tokio::runtime::Runtime> {
 
 /// The pause before the next try: it doubles up to a minute, with jitter so that a fleet does not retry in step.
 pub fn backoff(failures: u32, error: &Error) -> Duration {
-    if error.kind == Kind::DiskFull {
-        return DISK_FULL_PAUSE;
-    }
-    let first = Duration::from_millis(if error.kind == Kind::NeedsOperator { 2000 } else { 250 });
+    let first = match error.kind {
+        Kind::DiskFull => return DISK_FULL_PAUSE,
+        Kind::Busy(asked) => return asked,
+        Kind::NeedsOperator => Duration::from_secs(2),
+        Kind::Passing => Duration::from_millis(250),
+    };
     first
         .saturating_mul(1 << failures.saturating_sub(1).min(16))
         .min(LONGEST_PAUSE)

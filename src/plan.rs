@@ -1,15 +1,18 @@
 //! A config that has been checked and compiled. A plan never changes; a reload makes a new one.
 
 mod capabilities;
+mod conversion;
 mod destination;
 pub mod gateway;
 mod grouping;
 mod input;
+mod offer;
 mod packaging;
 mod partner;
 mod remote;
 mod source;
 mod store;
+mod usage;
 
 use std::collections::{BTreeSet, HashMap};
 use std::hash::BuildHasher;
@@ -18,7 +21,8 @@ use std::time::Duration;
 
 use jiff::tz::TimeZone;
 
-pub use destination::{Conversion, Delivery, Destination, Push};
+pub use conversion::Conversion;
+pub use destination::{Delivery, Destination, Push};
 pub use input::{Input, StartAt};
 pub use packaging::{Cut, Packaging};
 pub use partner::{Partner, generated_encryption_key};

@@ -11,9 +11,12 @@ mod s3;
 #[cfg(feature = "sftp")]
 mod sftp;
 mod tree;
+mod usage_log;
 
 use std::path::Path;
 use std::time::{Duration, Instant};
+
+use serde_json::Value;
 
 use crate::container::Description;
 use crate::error::{Error, Result};
@@ -32,6 +35,9 @@ pub struct Parcel<'p> {
     pub has_sidecar: bool,
     /// If there are any, only the records at these places are to go.
     pub only: &'p [usize],
+    /// For a transport that sends a file in parts: what it last saved of its progress, and the way to save more.
+    pub progress: &'p Value,
+    pub save_progress: &'p dyn Fn(Value) -> Result<()>,
 }
 
 /// Records that a transport could not carry, however often it tried, each with its place in the file.
@@ -90,6 +96,7 @@ pub fn objects(endpoint: &Endpoint, access: &Access) -> Result<Box<dyn Objects>>
 /// `stream` is the id of the stream that it will carry.
 pub fn sink(push: &Push, stream: &str) -> Result<Box<dyn Sink>> {
     Ok(match &push.endpoint {
+        Endpoint::UsageLog { .. } => Box::new(usage_log::UsageLog::new(push)?),
         Endpoint::Folder(path) => Box::new(tree::TreeSink(folder::Folder::new(path))),
         #[cfg(feature = "s3")]
         Endpoint::S3 { .. } => Box::new(s3::Bucket::new(&push.endpoint, &push.access)?),
@@ -111,7 +118,6 @@ pub fn puller(pull: &Pull, source: &str) -> Result<Box<dyn Puller>> {
         Endpoint::Sftp { .. } => Box::new(tree::TreePuller::new(sftp::Sftp::new(&pull.endpoint, &pull.access)?, pull)),
         #[cfg(feature = "kafka")]
         Endpoint::Kafka { .. } => Box::new(kafka::Consumer::new(pull, source)?),
-        #[cfg(not(all(feature = "s3", feature = "sftp", feature = "kafka")))]
         _ => return Err(mismatch()),
     })
 }

@@ -4,8 +4,12 @@
 //! {"resource":"https://cdn.example/a","response_id":"resp_1","used_at":"2026-03-06T18:05:00Z"}
 //! ```
 
+mod hits;
+
 use serde::Serialize;
 use serde_json::{Map, Value};
+
+pub use hits::{Hits, Summed, record_type, sum};
 
 use crate::time::{self, Instant};
 

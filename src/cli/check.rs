@@ -16,10 +16,11 @@ use crate::machine::{self, Reach};
 use crate::metadata::Endpoint;
 use crate::net::Client;
 use crate::plan::{Delivery, Input, Plan};
-use crate::record::Text;
+use crate::record::{Number, Text};
 use crate::serve::Gate;
 use crate::store::Shared;
 use crate::transform::Rules;
+use crate::usage::Hits;
 use crate::{error, system, tail, transport};
 
 /// How many lines of each input are read, and how many of its requests are shown.
@@ -58,6 +59,8 @@ struct Sample {
     requests: usize,
     hostless: usize,
     unrouted: usize,
+    /// How many requests have a `Response-Id` and a cache state.
+    reportable: usize,
     unrouted_host: Option<String>,
     rejections: Vec<String>,
     filled: std::collections::HashSet<String>,
@@ -87,6 +90,8 @@ fn sample(plan: &Arc<Plan>, input: &Input, path: &Path) -> anyhow::Result<Sample
         let record = &mut worker.record;
         crate::route::Rules::default().apply(record, &mut Default::default());
         let host = record.text(Text::Host);
+        sample.reportable +=
+            usize::from(record.get(&Hits::default().response_id).and(record.number(Number::Cached)).is_some());
         plan.hosts.find(host, &mut owners);
         sample.hostless += usize::from(host.is_none());
         sample.unrouted += usize::from(owners.is_empty());
@@ -165,6 +170,11 @@ fn warn_of_routing(plan: &Plan, input: &Input, sample: &Sample, name: &str) {
     } else if input.has_default_host && plan.partners.len() > 1 {
         tracing::warn!(
             "{name}: several partners share this log, and every line with no host goes to those of `default-host`; log the host"
+        );
+    }
+    if sample.reportable == 0 && plan.destinations.iter().any(|destination| destination.hits.is_some()) {
+        tracing::warn!(
+            "{name}: none of its first requests has a Response-Id and a cache state, so none would be in a usage report; log both"
         );
     }
     if sample.unrouted > 0 {
@@ -253,10 +263,11 @@ impl Options {
         for destination in &plan.destinations {
             let container =
                 if destination.packaging.is_streaming { "messages" } else { destination.packaging.container().name() };
+            let what = format!("{} in {container}", destination.encoder.record_type().name);
             let label = format!(
-                "partner {:?}: {} in {container} to",
+                "partner {:?}: {} to",
                 destination.partner,
-                destination.encoder.record_type().name
+                if destination.hits.is_some() { "usage reports" } else { &what }
             );
             match &destination.delivery {
                 Delivery::Push(push) => describe(label, &push.endpoint, &|| transport::sink(push, "check")?.probe())?,

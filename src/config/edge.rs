@@ -85,6 +85,8 @@ pub struct Partner {
     /// `FCI.LoggingPullTransport` objects: this CDN's own bucket or folder, for the partner to pull from.
     #[serde(default)]
     pub offer: Vec<Value>,
+    /// Posts this edge's cache hits to the content's origin.
+    pub usage_reports: Option<UsageReports>,
     /// How often the partner's documents are read again.
     pub refresh: Option<Period>,
     /// This CDN's own `MI.LoggingTransforms` for this partner.
@@ -113,6 +115,31 @@ pub struct Partner {
     pub secret_stores: Vec<Value>,
     #[serde(default)]
     pub connect: Connect,
+}
+
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct UsageReports {
+    /// Where a hit goes unless its logged `usage-log` link leads to an allowed origin.
+    pub endpoint: String,
+    /// The origins besides the endpoint's that links may lead to. They get the same credentials.
+    #[serde(default)]
+    pub origins: Texts,
+    /// A bearer token. Without one, `connect.tls` must have a certificate.
+    #[serde(default)]
+    pub token: Value,
+    #[serde(default)]
+    pub form: UsageForm,
+    /// How long hits gather for one report.
+    pub interval: Option<Period>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum UsageForm {
+    #[default]
+    Aggregate,
+    Event,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]

@@ -144,7 +144,9 @@ fn resend(state: &State, partner: &str, destination: Option<&str>, from: Nanos, 
     }
     streams.retain(|stream| {
         let destination = plan.destination(&stream.partner, &stream.name);
-        destination.is_some_and(|found| matches!(found.delivery, Delivery::Push(_)) && !found.packaging.is_streaming)
+        destination.is_some_and(|found| {
+            matches!(found.delivery, Delivery::Push(_)) && !found.packaging.is_streaming && found.hits.is_none()
+        })
     });
     if streams.is_empty() {
         let reason = "only pushed files can be sent again; a feed and a Kafka topic have theirs to be read again, for their retention";

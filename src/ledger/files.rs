@@ -60,6 +60,8 @@ pub struct File {
     pub description: Option<Box<Description>>,
     /// Where the first of a transport's two steps has been done.
     pub prepared_at: Option<String>,
+    /// How far a transport that sends it in parts has come, in its own terms.
+    pub progress: serde_json::Value,
     /// Of its bytes in the spool.
     pub crc32: u32,
     /// Whether a client of its feed has been sent its last byte.

@@ -76,6 +76,12 @@ pub enum Endpoint {
         topic: String,
     },
     Folder(String),
+    /// Takes usage reports. `origins` are those that a logged link may lead to.
+    UsageLog {
+        url: url::Url,
+        origins: Vec<url::Origin>,
+        token: Option<Secret>,
+    },
 }
 
 impl Endpoint {
@@ -139,6 +145,7 @@ impl Endpoint {
             Endpoint::Sftp { host, username, path, .. } => format!("sftp://{username}@{host}/{path}"),
             Endpoint::Kafka { bootstrap_servers, topic } => format!("kafka://{}/{topic}", bootstrap_servers.join(",")),
             Endpoint::Folder(path) => path.clone(),
+            Endpoint::UsageLog { url, .. } => url.to_string(),
         }
     }
 
@@ -149,6 +156,7 @@ impl Endpoint {
                 servers.iter().map(String::as_str).collect()
             }
             Endpoint::S3 { host, .. } | Endpoint::Sftp { host, .. } => vec![host],
+            Endpoint::UsageLog { url, .. } => vec![url.as_str()],
             Endpoint::Folder(_) => Vec::new(),
         }
     }

@@ -37,7 +37,7 @@ fn failed(url: &str, error: reqwest::Error) -> Error {
     };
     Error {
         kind: if help.is_empty() { Kind::Passing } else { Kind::NeedsOperator },
-        message: format!("cannot fetch {url}: {cause}{help}"),
+        message: format!("cannot reach {url}: {cause}{help}"),
     }
 }
 
@@ -75,10 +75,18 @@ impl Client {
     }
 
     pub fn get(&self, url: &str, headers: &[(&str, &str)]) -> Result<Response> {
-        let request = headers.iter().fold(self.inner.get(url), |request, &(name, value)| request.header(name, value));
+        self.send(self.inner.get(url), url, headers)
+    }
+
+    pub fn post(&self, url: &str, headers: &[(&str, &str)], body: Vec<u8>) -> Result<Response> {
+        self.send(self.inner.post(url).body(body), url, headers)
+    }
+
+    fn send(&self, request: reqwest::RequestBuilder, url: &str, headers: &[(&str, &str)]) -> Result<Response> {
+        let request = headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
         let sent = runtime()?.block_on(async { tokio::time::timeout(self.timeout, request.send()).await });
         let inner = sent
-            .map_err(|_| Error::passing(format!("cannot fetch {url}: no answer in {:?}", self.timeout)))?
+            .map_err(|_| Error::passing(format!("cannot reach {url}: no answer in {:?}", self.timeout)))?
             .map_err(|error| failed(url, error))?;
         Ok(Response { inner, timeout: self.timeout })
     }

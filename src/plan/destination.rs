@@ -4,25 +4,26 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use super::partner::{Context, Partner};
-use super::{Access, Compiler, Environment, Packaging, Plan};
+use super::partner::Context;
+use super::{Access, Compiler, Packaging};
 use crate::codec::{CDNI, Encoder, Encoding, Field, RecordType};
-use crate::config::{self, Allow, Compression, Loaded, OnFull};
+use crate::config::{self, Allow, Compression, OnFull};
 use crate::container::Container;
-use crate::document::{Document, Error, Node};
-use crate::metadata::{ContainerSpec, Endpoint, Secrets, TRANSPORT_KEYS, TransportKind};
+use crate::document::{Error, Node};
+use crate::metadata::{ContainerSpec, Endpoint, Secrets, TransportKind};
 use crate::quantity::Period;
 use crate::record::{Slot, Text};
 use crate::route::HostPattern;
 use crate::time::SECOND;
 use crate::transform::{Rule, Rules};
 use crate::uri;
+use crate::usage::Hits;
 
 /// The name of every feed's destination. No transport may take it, and with it a feed's stream.
 const FEED: &str = "feed";
-const USUAL_RETENTION: Period = Period::seconds(7 * 86_400);
+pub(super) const USUAL_RETENTION: Period = Period::seconds(7 * 86_400);
 const USUAL_KEEP_SENT: Period = Period::seconds(86_400);
 
 pub struct Destination {
@@ -36,6 +37,8 @@ pub struct Destination {
     pub scope: Option<usize>,
     /// False where a transform hides `ccid`, which a file's name would give away.
     pub names_files_by_ccid: bool,
+    /// Set if it gets only the cache hits that usage reports are made of.
+    pub hits: Option<Hits>,
 }
 
 #[derive(Clone, Debug)]
@@ -61,6 +64,20 @@ pub struct Push {
     pub keep_sent: Duration,
     /// Set when the endpoint is this CDN's own, and the partner pulls from it.
     pub offer: Option<Offer>,
+}
+
+impl Push {
+    pub(super) fn new(endpoint: Endpoint, context: &Context) -> Push {
+        let partner = context.partner;
+        Push {
+            endpoint,
+            access: context.access.clone(),
+            quota: partner.quota.map(|size| size.0),
+            blocks_when_full: partner.on_full == OnFull::Block,
+            keep_sent: partner.keep_sent.unwrap_or(USUAL_KEEP_SENT).0,
+            offer: None,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -97,7 +114,7 @@ pub(super) fn is_allowed(field: &Field, allow: &Allow) -> bool {
 }
 
 impl Compiler<'_> {
-    fn record_type(&self, node: &Node, spec: &ContainerSpec) -> Result<RecordType, Error> {
+    pub(super) fn record_type(&self, node: &Node, spec: &ContainerSpec) -> Result<RecordType, Error> {
         let container = spec.archive.as_deref().unwrap_or(spec).container;
         let name = node.get("record-type").optional(Node::text)?;
         let name = name.as_deref().unwrap_or(container.map_or(CDNI, Container::usual_record_type));
@@ -116,16 +133,16 @@ impl Compiler<'_> {
         Ok(record_type)
     }
 
-    fn compile_destination(
+    pub(super) fn compile_destination(
         &mut self,
         kind: &str,
+        mut record_type: RecordType,
         spec: &ContainerSpec,
         delivery: Delivery,
         draft: &Draft,
         context: &Context,
     ) -> Result<Destination, Error> {
         let (node, partner) = (&draft.node, context.partner);
-        let mut record_type = self.record_type(node, spec)?;
         let own = self.compile_rules(&node.get("transforms"), draft.secrets, context)?;
         let rules =
             Rules { rules: [&context.own_rules, draft.shared_rules, &own].concat(), waived: context.waived.clone() };
@@ -190,6 +207,7 @@ impl Compiler<'_> {
             packaging,
             delivery,
             scope: None,
+            hits: None,
         })
     }
 
@@ -206,7 +224,8 @@ impl Compiler<'_> {
             clients: feed.clients.0.iter().map(|client| client.to_ascii_lowercase()).collect(),
             client_ca: feed.client_ca.as_ref().map(|path| self.loaded.folder.join(path)),
         };
-        let mut destination = self.compile_destination("feed", &spec, delivery, draft, context)?;
+        let mut destination =
+            self.compile_destination("feed", self.record_type(&draft.node, &spec)?, &spec, delivery, draft, context)?;
         // A partner has one feed, at one URL, whatever its record type becomes.
         destination.name = FEED.to_owned();
         destination.packaging.is_compressed =
@@ -240,14 +259,19 @@ impl Compiler<'_> {
             node.get("record-type").required()?;
             spec = ContainerSpec::default();
         }
-        let partner = context.partner;
-        let (quota, blocks_when_full) = (partner.quota.map(|size| size.0), partner.on_full == OnFull::Block);
-        // A broker keeps its own messages, and a stream has several segments a second.
-        let keep_sent =
-            if kind == TransportKind::Kafka { Duration::ZERO } else { partner.keep_sent.unwrap_or(USUAL_KEEP_SENT).0 };
-        let push = Push { endpoint, access: context.access.clone(), quota, blocks_when_full, keep_sent, offer: None };
-        let mut destination =
-            self.compile_destination(kind.name(), &spec, Delivery::Push(Box::new(push)), draft, context)?;
+        let mut push = Push::new(endpoint, context);
+        if kind == TransportKind::Kafka {
+            // A broker keeps its own messages, and a stream has several segments a second.
+            push.keep_sent = Duration::ZERO;
+        }
+        let mut destination = self.compile_destination(
+            kind.name(),
+            self.record_type(node, &spec)?,
+            &spec,
+            Delivery::Push(Box::new(push)),
+            draft,
+            context,
+        )?;
         if kind == TransportKind::Kafka {
             let packaging = &mut destination.packaging;
             if destination.encoder.record_type().encoding == Encoding::Cdni {
@@ -258,83 +282,6 @@ impl Compiler<'_> {
             packaging.needs_records = context.access.connect.kafka.control_topic.is_none();
             (packaging.is_streaming, packaging.cut.interval, packaging.cut.maximum_size) =
                 (true, 60 * SECOND, 16_000_000);
-        }
-        Ok(destination)
-    }
-
-    /// Two partners must not be offered one place, or one inside another's, or through one account.
-    pub(super) fn check_offers(&self) -> Result<(), Error> {
-        let offered = self.plan.destinations.iter().filter_map(|destination| {
-            let Delivery::Push(push) = &destination.delivery else { return None };
-            let place = push.endpoint.place();
-            let root = if matches!(push.endpoint, Endpoint::Folder(_)) {
-                place.trim_end_matches("logs").to_owned()
-            } else {
-                place
-            };
-            Some((&destination.partner, root, push.offer.as_ref()?.advertised.1.get("username")))
-        });
-        let offered: Vec<_> = offered.collect();
-        for (partner, root, account) in &offered {
-            if let Some((other, ..)) = offered.iter().find(|(other, theirs, user)| {
-                other != partner && (theirs.starts_with(root) || (account.is_some() && user == account))
-            }) {
-                let message = format!(
-                    "partner {partner:?} could read what is offered to {other:?}; give each its own account, and its own folder or prefix"
-                );
-                return Err(self.loaded.document.root().get("partners").error(message));
-            }
-        }
-        Ok(())
-    }
-
-    /// A bucket or a folder of this CDN's, which the partner pulls from.
-    pub(super) fn compile_offer(&mut self, draft: &Draft, context: &Context) -> Result<Destination, Error> {
-        let node = &draft.node;
-        node.keys(&[&TRANSPORT_KEYS[..], &["folder", "retention"]].concat())?;
-        let kind = TransportKind::read(&node.get("transport-type"))?;
-        let (endpoint, advertised) = match Endpoint::read(kind, &node.get("endpoint"), draft.secrets)? {
-            Endpoint::Sftp { host, username, .. }
-                if username.is_empty()
-                    || !username.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)) =>
-            {
-                return Err(node
-                    .get("endpoint")
-                    .error(format!("`username` must be the partner's plain account name on {host}; add it")));
-            }
-            Endpoint::Sftp { host, username, .. } => {
-                let folder =
-                    std::path::Path::new(&node.get("folder").text()?).join("logs").to_string_lossy().into_owned();
-                (
-                    Endpoint::Folder(folder),
-                    ("FCI.LoggingPullTransportSFTP", json!({"host": host, "username": username})),
-                )
-            }
-            Endpoint::S3 { host, bucket, prefix, access_key_id, access_key_secret } => {
-                let mut shown = json!({"host": host, "bucket-name": bucket});
-                if !prefix.is_empty() {
-                    shown["prefix"] = json!(prefix);
-                }
-                (
-                    Endpoint::S3 { host, bucket, prefix, access_key_id, access_key_secret },
-                    ("FCI.LoggingPullTransportS3", shown),
-                )
-            }
-            _ => {
-                return Err(node
-                    .get("transport-type")
-                    .error("that cannot be offered; use FCI.LoggingPullTransportS3 or FCI.LoggingPullTransportSFTP"));
-            }
-        };
-        let mut destination = self.compile_push(kind, endpoint, draft, context)?;
-        if node.get("name").is_absent() {
-            destination.name = format!("offer-{}", destination.name);
-        }
-        if let Delivery::Push(push) = &mut destination.delivery {
-            push.offer = Some(Offer {
-                retention: node.get("retention").optional(Node::parse)?.unwrap_or(USUAL_RETENTION).0,
-                advertised,
-            });
         }
         Ok(destination)
     }
@@ -379,53 +326,4 @@ pub(super) fn check_endpoint(endpoint: &Endpoint, access: &Access, allow: Option
         }
     }
     Ok(())
-}
-
-/// What `convert` was asked for.
-pub struct Conversion {
-    /// An entry of `inputs`.
-    pub input: Value,
-    /// The keys of a transport that describe records and files.
-    pub output: Value,
-    /// The keys of the config's top level.
-    pub settings: Value,
-    /// A list of `MI.LoggingTransforms`, or an object with it and its `secret-stores`, and its folder.
-    pub transforms: Option<(Document, PathBuf)>,
-}
-
-impl Plan {
-    /// A plan with one input and one destination, which gets every record.
-    pub fn for_conversion(conversion: Conversion, environment: &dyn Environment) -> Result<Plan, Error> {
-        let mut root = conversion.settings;
-        root["inputs"] = json!([conversion.input]);
-        root["partners"] = json!([{"name": "convert", "hosts": "*"}]);
-        let document = Document::from_value("the command line", root);
-        let loaded = Loaded { config: document.root().parse()?, document, folder: PathBuf::new() };
-        let mut compiler = Compiler::new(&loaded, environment)?;
-        let node = loaded.document.root().get("partners").get(0);
-        let context = compiler.context(&loaded.config.partners[0], &node)?;
-        let mut shared_rules = Vec::new();
-        if let Some((document, folder)) = &conversion.transforms {
-            let (root, mut secrets) = (document.root(), Secrets::local(folder));
-            shared_rules = if root.get("secret-stores").is_absent()
-                && root.get("generic-metadata-type").value() != "MI.LoggingMetadata"
-            {
-                compiler.compile_rules(root.required()?, &secrets, &context)?
-            } else {
-                let logging = crate::metadata::Logging::read(&root, secrets)?;
-                secrets = logging.secrets;
-                compiler.compile_rules(&logging.transforms, &secrets, &context)?
-            };
-        }
-        let output = Document::from_value("the command line", conversion.output);
-        let draft =
-            Draft { node: output.root(), trust: Trust::Local, shared_rules: &shared_rules, secrets: &context.secrets };
-        let spec = ContainerSpec::read(&draft.node.get("container-metadata"))?;
-        let destination = compiler.compile_destination("output", &spec, Delivery::Direct, &draft, &context)?;
-        compiler.plan.destinations.push(destination);
-        compiler.plan.hosts.add(&HostPattern::Any, 0);
-        compiler.plan.partners.push(Partner { name: "convert".to_owned(), destinations: 0..1, ..Partner::default() });
-        compiler.add_inputs()?;
-        Ok(compiler.plan)
-    }
 }

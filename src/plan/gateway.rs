@@ -91,9 +91,6 @@ impl Plan {
         }
         let access = Access::read(&config.connect, &node.get("connect"), &loaded.folder, &secrets)?;
         let tokens = Tokens { secrets, access: &access, environment };
-        let listen = config.listen.replace("localhost:", "127.0.0.1:").parse();
-        let listen =
-            listen.map_err(|_| "`listen` is not an address and a port; write it like 0.0.0.0:8080 or '[::]:8080'");
         let base_url = config.base_url.as_deref().map(|text| node.get("base-url").check(read_url(text))).transpose()?;
         let size = |size: Option<crate::quantity::Size>, usual| size.map_or(usual, |size| size.0 as usize);
         let cache_size = size(config.cache_size, 256 << 20);
@@ -104,7 +101,7 @@ impl Plan {
         }
         Ok(Plan {
             role: config.role,
-            listen: node.get("listen").check(listen)?,
+            listen: super::listen_address(&config.listen, &node)?,
             tls: config.tls.as_ref().map(|tls| Tls {
                 cert: loaded.folder.join(&tls.cert),
                 key: loaded.folder.join(&tls.key),

@@ -113,6 +113,9 @@ impl<'c> Compiler<'c> {
         for offer in node.get("offer").items() {
             destinations.push(self.compile_offer(&pulled(offer), &context)?);
         }
+        if let Some(settings) = &partner.usage_reports {
+            destinations.push(self.compile_usage(settings, &pulled(node.get("usage-reports")), &context)?);
+        }
         if destinations.is_empty() && is_logging_read && is_index_read {
             if partner.logging.is_null() && partner.host_index.is_null() {
                 return Err(node.error("the partner has no destination; add `feed: {}` or `logging`"));

@@ -34,7 +34,9 @@ pub fn keep(state: &State, file: &File) -> Result<()> {
     if disk::link(&spooled, &path(&state.folder, file)).is_err() {
         return super::release(state, file, FileState::Done);
     }
-    state.ledger.write(|db| db.put_file(&File { state: FileState::Sent, prepared_at: None, ..file.clone() }))?;
+    state.ledger.write(|db| {
+        db.put_file(&File { state: FileState::Sent, prepared_at: None, progress: Default::default(), ..file.clone() })
+    })?;
     disk::crash_point("released");
     disk::remove(&spooled)
 }

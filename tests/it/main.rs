@@ -14,3 +14,4 @@ mod relaying;
 mod repairing;
 mod site;
 mod tailing;
+mod usage;

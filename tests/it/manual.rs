@@ -13,8 +13,9 @@ fn pages() -> Vec<(String, String)> {
 
 /// Each example in a language, and the page that it is on.
 fn examples(language: &str) -> Vec<(String, String)> {
+    let fence = format!("```{language}\n");
     let of_page = |(name, text): (String, String)| {
-        let blocks = text.split(&format!("```{language}\n")).skip(1);
+        let blocks = text.split(&fence).skip(1);
         blocks.map(|block| (name.clone(), block.split("```").next().unwrap().to_owned())).collect::<Vec<_>>()
     };
     pages().into_iter().flat_map(of_page).collect()
@@ -31,7 +32,8 @@ fn each_config_example_passes_check_in_its_place() {
     site.shell("for name in crawler cache; do echo $name-0123456789abcdef > $name.token; done");
     let (schema, examples) = (site.json("schema"), examples("yaml"));
     for (page, text) in &examples {
-        let (example, mut config): (Value, Value) = (serde_saphyr::from_str(text).unwrap(), serde_saphyr::from_str(EDGE).unwrap());
+        let (example, mut config): (Value, Value) =
+            (serde_saphyr::from_str(text).unwrap(), serde_saphyr::from_str(EDGE).unwrap());
         let place = match () {
             () if has_keys(&schema, &example) => &mut config,
             () if has_keys(&schema["definitions"]["Input"], &example) => &mut config["inputs"][0],
@@ -51,22 +53,30 @@ fn each_config_example_passes_check_in_its_place() {
 
 #[test]
 fn each_command_example_runs() {
-    let site = Site::new(&EDGE.replace("name: one", "name: ucdn1").replace("default-host", "write-delay: 0, default-host"));
+    let site =
+        Site::new(&EDGE.replace("name: one", "name: ucdn1").replace("default-host", "write-delay: 0, default-host"));
     site.add_collector("");
     site.write("collector.yaml", site.read("collector.yaml").replace("dcdn", "dcdn1"));
     site.write("logs/access.log", lines(0..10));
-    site.write("access.log", lines(0..10));
+    site.write("access.log.gz", gzip(lines(0..10).as_bytes()));
     site.write("archive/access.log.1.gz", gzip(lines(0..10).as_bytes()));
     site.write("key", "k".repeat(32));
     site.write("edge2.yaml", site.read("edge.yaml").replace("edge1", "edge2\nstate-dir: second"));
     site.once();
     site.exits(0, "run -c collector.yaml --once");
-    site.write("edge2.json", site.exits(0, "statement -c edge2.yaml --partner ucdn1 --from 2026-03 --to 2026-04 --time-zone Europe/Paris").0);
+    site.write(
+        "edge2.json",
+        site.exits(0, "statement -c edge2.yaml --partner ucdn1 --from 2026-03 --to 2026-04 --time-zone Europe/Paris").0,
+    );
     let folder = std::path::Path::new(env!("CARGO_BIN_EXE_cdnilog")).parent().unwrap().display();
     // The README's first steps and the package's have tests of their own, and a gateway never ends.
-    let scripts = examples("sh").into_iter().filter(|(page, _)| !page.ends_with("README.md") && !page.ends_with("gateway.md"));
-    let commands: Vec<String> = scripts.flat_map(|(_, script)| script.lines().map(str::to_owned).collect::<Vec<_>>()).collect();
-    let commands: Vec<&String> = commands.iter().filter(|line| line.starts_with("cdnilog ")).collect();
+    let scripts =
+        examples("sh").into_iter().filter(|(page, _)| !page.ends_with("README.md") && !page.ends_with("gateway.md"));
+    let commands: Vec<String> =
+        scripts.flat_map(|(_, script)| script.lines().map(str::to_owned).collect::<Vec<_>>()).collect();
+    // `decrypt` needs a file from a partner's metadata, which the tests of transforms have.
+    let is_run = |line: &&String| line.starts_with("cdnilog ") && !line.starts_with("cdnilog decrypt");
+    let commands: Vec<&String> = commands.iter().filter(is_run).collect();
     commands.iter().for_each(|command| site.shell(&format!("PATH='{folder}':$PATH; {command}")));
     assert!(commands.len() > 15);
 }
@@ -79,9 +89,10 @@ fn the_readmes_first_steps_bill_a_log() {
     let mut daemons = Vec::new();
     for line in script.lines().map(|line| line.split('#').next().unwrap().trim().strip_prefix("cdnilog ").unwrap()) {
         match (line.split_once(" > "), line.strip_prefix("run -c ").and_then(|rest| rest.strip_suffix(" &"))) {
-            (Some((command, file)), _) => {
-                site.write(file, site.exits(0, command).0.replace("/var/log/nginx", "logs").replace("8443", &port.to_string()))
-            }
+            (Some((command, file)), _) => site.write(
+                file,
+                site.exits(0, command).0.replace("/var/log/nginx", "logs").replace("8443", &port.to_string()),
+            ),
             (_, Some(config)) => daemons.push(site.start(config)),
             _ => drop(site.exits(0, line)),
         }
@@ -94,15 +105,23 @@ fn the_manual_names_every_key_and_command_and_its_links_and_schema_are_current()
     let (site, pages) = (Site::new(""), pages());
     let schema = site.json("schema");
     let published = std::fs::read_to_string(format!("{ROOT}/docs/config.schema.json")).unwrap();
-    assert!(serde_json::from_str::<Value>(&published).unwrap() == schema, "run `cdnilog schema > docs/config.schema.json`");
+    assert!(
+        serde_json::from_str::<Value>(&published).unwrap() == schema,
+        "run `cdnilog schema > docs/config.schema.json`"
+    );
     let text: String = pages.iter().map(|(_, text)| text.as_str()).collect();
     let code = text.split('`').skip(1).step_by(2);
-    let words: std::collections::HashSet<&str> = code.flat_map(|code| code.split(|c: char| !c.is_alphanumeric() && c != '-')).collect();
+    let words: std::collections::HashSet<&str> =
+        code.flat_map(|code| code.split(|c: char| !c.is_alphanumeric() && c != '-')).collect();
     let objects = schema["definitions"].as_object().unwrap().values().chain([&schema]);
-    let keys = objects.filter_map(|object| object["properties"].as_object()).flat_map(|keys| keys.keys().map(String::as_str));
+    let keys =
+        objects.filter_map(|object| object["properties"].as_object()).flat_map(|keys| keys.keys().map(String::as_str));
     let help = site.exits(0, "help").0;
     let listed = help.split("Commands:\n").nth(1).unwrap().lines().take_while(|line| !line.is_empty());
-    let lacking: Vec<&str> = keys.chain(listed.filter_map(|line| line.split_whitespace().next())).filter(|name| !words.contains(name)).collect();
+    let lacking: Vec<&str> = keys
+        .chain(listed.filter_map(|line| line.split_whitespace().next()))
+        .filter(|name| !words.contains(name))
+        .collect();
     assert!(lacking.is_empty(), "{lacking:?}");
     for (page, text) in &pages {
         for link in text.split("](").skip(1).map(|rest| rest.split([')', '#']).next().unwrap()) {

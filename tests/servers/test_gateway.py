@@ -1,7 +1,9 @@
 """The gateway between real servers: nginx behind it, and nginx as a cache that knows nothing of metering."""
 
 import json
+import random
 import subprocess
+from collections import Counter
 
 import pytest
 from conftest import BINARY
@@ -85,3 +87,34 @@ def test_a_cache_outside_the_subtree_hides_no_hit_and_shares_no_purchase(site, o
     assert statuses == [b"200", b"200"]
     total = report(site)["total"]
     assert (total["hits"], total["charges"]) == (5, {"USD": {"requests": 5, "amount": "10.00"}})
+
+
+@pytest.mark.parametrize("form", ["aggregate", "event"])
+def test_an_nginx_cache_and_its_log_report_exactly_the_hits_that_a_client_made(site, form):
+    fields = '$msec $host "$request" $status $bytes_sent $upstream_cache_status "$sent_http_response_id" "$sent_http_link"'
+    with web_server() as server:
+        rules = [{"path": "/video/", "report-usage": True}]
+        origin, _ = start_gateway(site, "origin", server.address, clients=CLIENTS, rules=rules, **{"max-report-size": 2000})
+        caching = f"""access_log {site.folder}/logs/access.log usage; add_header X-Cache $upstream_cache_status;
+            location / {{ proxy_pass http://{origin}; proxy_cache store; proxy_set_header Authorization "Bearer of-cache"; }}"""
+        # Only the logged link leads to the origin.
+        reports = {"endpoint": "http://127.0.0.1:9/", "origins": f"http://{origin}", "token": "of-cache", "form": form}
+        site.edge({"usage-reports": {**reports, "interval": 1}, "connect": {"allow-plaintext": True}}, {"log-format": fields})
+        hits, chance, edge = Counter(), random.Random(9), site.start("edge")
+        with Nginx(caching, f"proxy_cache_path store keys_zone=store:1m; log_format usage '{fields}';") as cache:
+            for number in range(300):
+                path = f"/{chance.choice(['video'] * 4 + ['open'])}/{chance.randrange(25)}"
+                seen = curl(cache.address, path, "-o /dev/null -w '%header{x-cache} %header{response-id}'").decode().split()
+                if seen[0] == "HIT" and path.startswith("/video/"):
+                    hits[f"http://127.0.0.1{path}", seen[1]] += 1
+                if number % 100 == 50:
+                    edge.kill()
+                    edge.wait()
+                    edge = site.start("edge")
+            wait_until(lambda: report(site)["total"]["reported-uses"] >= hits.total())
+        edge.terminate()
+        assert edge.wait() == 0
+        site.once("edge")
+    found = report(site)
+    assert {(row["resource"], row["response-id"]): row["reported-uses"] for row in found["usage"]} == hits
+    assert hits.total() > 150 and found["unissued"] == []

@@ -11,7 +11,7 @@ import uuid
 
 import confluent_kafka
 import pytest
-from confluent_kafka.admin import ConfigResource
+from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 from real import PASSWORD, Sshd, sh, wait_until
 
 RECORDS = "opencaching_standard_json_v1"
@@ -391,9 +391,10 @@ def test_a_record_over_the_brokers_limit_is_quarantined_and_the_rest_flow(site, 
     assert b"too large" in site.run("audit", "-c", "collector", status=1)
 
     assert b"1 records were too large" in site.run("quarantine", "list", "-c", "edge")
-    limit = ConfigResource("topic", way.name, set_config={"max.message.bytes": "1000000"})
+    entry = ConfigEntry("max.message.bytes", "1000000", incremental_operation=AlterConfigOpType.SET)
+    limit = ConfigResource("topic", way.name, incremental_configs=[entry])
     admin = way.server.admin()
-    admin.alter_configs([limit])[limit].result()
+    admin.incremental_alter_configs([limit])[limit].result()
     wait_until(
         lambda: site.run("quarantine", "retry", "-c", "edge") or not site.run("quarantine", "list", "-c", "edge")
     )

@@ -1,0 +1,141 @@
+//! Posts a file of cache hits as usage reports.
+//!
+//! Which lines are in a report is saved before it is posted. So a retry sends the same bytes under the same
+//! `Idempotency-Key`, whatever has become of the endpoint's limit on size.
+
+use std::time::{Duration, SystemTime};
+
+use reqwest::header::RETRY_AFTER;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+use url::{Origin, Url};
+
+use super::{Parcel, Sink, Undeliverable};
+use crate::error::{Doing, Error, Kind, Result};
+use crate::metadata::Endpoint;
+use crate::net::{Client, Response};
+use crate::plan::Push;
+use crate::usage::{self, Summed};
+use crate::{disk, secrets};
+
+/// How many lines a report has, until an endpoint calls that too large.
+const MOST_LINES: usize = 4096;
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+
+pub struct UsageLog {
+    client: Client,
+    url: Url,
+    origins: Vec<Origin>,
+    authorization: Option<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Progress {
+    /// How many lines have been dealt with.
+    done: usize,
+    /// The most lines that the next report has.
+    size: usize,
+    /// The lines that were too large even alone.
+    refused: Vec<usize>,
+}
+
+impl UsageLog {
+    pub fn new(push: &Push) -> Result<UsageLog> {
+        let Endpoint::UsageLog { url, origins, token } = push.endpoint.clone() else { return Err(super::mismatch()) };
+        let token = token.map(|token| secrets::resolve_text(&token, &push.access)).transpose()?;
+        let client = Client::new(&push.access.connect, true)?;
+        Ok(UsageLog { client, url, origins, authorization: token.map(|token| format!("Bearer {token}")) })
+    }
+
+    fn post(&self, url: &Url, key: &str, body: Vec<u8>) -> Result<Response> {
+        let mut headers = vec![("content-type", usage::MEDIA_TYPE), ("idempotency-key", key)];
+        headers.extend(self.authorization.as_deref().map(|value| ("authorization", value)));
+        let response = self.client.post(url.as_str(), &headers, body)?;
+        // Most redirects turn a POST into a GET, whose success would say nothing of the report.
+        if response.url().path() != url.path() {
+            return Err(Error::needs_operator(format!(
+                "{url} redirects to {}; make that the `endpoint`",
+                response.url()
+            )));
+        }
+        Ok(response)
+    }
+
+    /// Posts lines that share a target. Returns false if they are too many.
+    fn report(&self, name: &str, lines: &[Summed]) -> Result<bool> {
+        let is_allowed =
+            |url: &&Url| self.origins.contains(&url.origin()) && url.username().is_empty() && url.password().is_none();
+        let url = lines[0].target.as_ref().filter(is_allowed).unwrap_or(&self.url);
+        let body: String = lines.iter().map(|summed| format!("{}\n", serde_json::json!(summed.line))).collect();
+        let key = hex::encode(&Sha256::new().chain_update(name).chain_update(&body).finalize()[..16]);
+        let response = self.post(url, &key, body.into_bytes())?;
+        match response.status().as_u16() {
+            200..300 => Ok(true),
+            413 => Ok(false),
+            _ => Err(refusal(response)),
+        }
+    }
+}
+
+fn refusal(response: Response) -> Error {
+    let (status, message) = (response.status().as_u16(), format!("{} answers {}", response.url(), response.status()));
+    let wait = response.header(RETRY_AFTER).and_then(|value| {
+        let until = || httpdate::parse_http_date(value).ok()?.duration_since(SystemTime::now()).ok();
+        value.trim().parse().ok().map(Duration::from_secs).or_else(until)
+    });
+    match (status, wait) {
+        (429 | 503, Some(wait)) => {
+            Error { kind: Kind::Busy(wait.clamp(Duration::from_secs(1), LONGEST_WAIT)), message }
+        }
+        (408 | 429 | 500.., _) => Error::passing(message),
+        (401 | 403, _) => Error::needs_operator(message + "; check the `token` or the certificate"),
+        _ => {
+            let said = String::from_utf8_lossy(&response.bytes(64 << 10).unwrap_or_default()).into_owned();
+            Error::needs_operator(format!(
+                "{message}: {:.200}; check the `endpoint`",
+                said.trim().escape_debug().to_string()
+            ))
+        }
+    }
+}
+
+impl Sink for UsageLog {
+    /// An empty report counts nothing, and shows whether the sender is known.
+    fn probe(&mut self) -> Result<String> {
+        let response = self.post(&self.url, &crate::system::new_id()?, Vec::new())?;
+        match response.status().as_u16() {
+            200..300 | 400 => Ok("the endpoint knows this sender".to_owned()),
+            _ => Err(refusal(response)),
+        }
+    }
+
+    fn commit(&mut self, parcel: &Parcel) -> Result<Undeliverable> {
+        let text = std::fs::read(parcel.path).doing("read", parcel.path.display())?;
+        let records: Vec<&[u8]> = text.split(|&byte| byte == b'\n').filter(|record| !record.is_empty()).collect();
+        let record_type = parcel.description.resolve(&[]).ok().flatten().ok_or_else(super::mismatch)?;
+        let chosen = records.iter().copied().enumerate();
+        let (lines, mut unfit) = usage::sum(
+            &record_type,
+            chosen.filter(|(place, _)| parcel.only.is_empty() || parcel.only.binary_search(place).is_ok()),
+        );
+        let saved = Progress::deserialize(parcel.progress).ok();
+        let mut progress = saved.unwrap_or(Progress { done: 0, size: MOST_LINES, refused: Vec::new() });
+        while let Some(rest @ [first, ..]) = lines.get(progress.done..) {
+            let count = rest.iter().take(progress.size).take_while(|line| line.target == first.target).count();
+            let name = format!("{} {}", parcel.description.id.as_deref().unwrap_or_default(), first.places[0]);
+            match (self.report(&name, &rest[..count])?, count) {
+                (true, _) => progress.done += count,
+                (false, 1) => {
+                    progress.refused.push(progress.done);
+                    (progress.done, progress.size) = (progress.done + 1, MOST_LINES);
+                }
+                (false, _) => progress.size = count / 2,
+            }
+            disk::crash_point("report-posted");
+            (parcel.save_progress)(serde_json::json!(progress))?;
+        }
+        unfit.extend(progress.refused.iter().filter_map(|&line| lines.get(line)).flat_map(|line| &line.places));
+        unfit.sort_unstable();
+        Ok(unfit.into_iter().map(|place| (place, records[place].to_vec())).collect())
+    }
+}
