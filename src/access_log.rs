@@ -4,11 +4,13 @@
 //! [`Parser`] then reads one log with it, line by line, and allocates nothing for a line.
 
 mod advice;
+mod clock;
 mod dialect;
 mod draft;
 mod field_map;
 mod format;
 mod json_line;
+mod step;
 mod syslog;
 mod template;
 mod var;
@@ -25,6 +27,7 @@ pub use field_map::Mapping;
 pub use format::{Format, Kind};
 
 use crate::record::Record;
+use clock::LastTime;
 use draft::Draft;
 use format::Layout;
 
@@ -92,11 +95,13 @@ pub struct Parser {
     /// The candidate that read the last request. It is tried first.
     current: Option<usize>,
     spans: Vec<Range<usize>>,
+    last_time: LastTime,
 }
 
 impl Parser {
     pub fn new(format: Arc<Format>, state: State) -> Parser {
-        let mut parser = Parser { format, state, columns: None, current: None, spans: Vec::new() };
+        let mut parser =
+            Parser { format, state, columns: None, current: None, spans: Vec::new(), last_time: LastTime::default() };
         parser.compile_columns();
         parser
     }
@@ -122,7 +127,8 @@ impl Parser {
         if line.is_empty() {
             return Line::Skipped;
         }
-        if memchr::memchr(b'\r', line).is_some() {
+        let is_plain = memchr::memchr2(b'\r', b'\\', line).is_none();
+        if !is_plain && line.contains(&b'\r') {
             return Line::Rejected(
                 "it has a CR inside it; if lines end in a bare CR, convert them with `tr '\\r' '\\n'`".to_owned(),
             );
@@ -132,9 +138,11 @@ impl Parser {
             return Line::Skipped;
         }
         let prefix = syslog::prefix_length(line);
-        let first = self.try_candidates(&line[prefix.unwrap_or(0)..], prefix.unwrap_or(0), record);
+        let first = self.try_candidates(&line[prefix.unwrap_or(0)..], prefix.unwrap_or(0), is_plain, record);
         match first {
-            Line::Rejected(_) if prefix.is_some() && self.try_candidates(line, 0, record) == Line::Request => {
+            Line::Rejected(_)
+                if prefix.is_some() && self.try_candidates(line, 0, is_plain, record) == Line::Request =>
+            {
                 Line::Request
             }
             Line::Rejected(_) if line.iter().take(8).filter(|&&byte| byte == 0).count() >= 3 => {
@@ -153,7 +161,7 @@ impl Parser {
         }
     }
 
-    fn try_candidates(&mut self, line: &[u8], column: usize, record: &mut Record) -> Line {
+    fn try_candidates(&mut self, line: &[u8], column: usize, is_plain: bool, record: &mut Record) -> Line {
         let format = &*self.format;
         let current = self.current;
         let others = (0..format.candidates.len()).filter(|&index| Some(index) != current);
@@ -161,7 +169,7 @@ impl Parser {
         let mut is_notice = false;
         for index in current.into_iter().chain(others) {
             for layout in &format.candidates[index].layouts {
-                let mut draft = Draft::new(record);
+                let mut draft = Draft::new(record, is_plain, &mut self.last_time);
                 let is_request = match (layout, &self.columns) {
                     (Layout::Template(template), _) => template.parse(line, &mut self.spans, &mut draft).map(|()| true),
                     (Layout::Json(json), _) => json.parse(line, &mut draft),

@@ -15,6 +15,9 @@ use crate::route;
 use crate::time::{self, Nanos};
 use crate::transform::Nonces;
 
+/// How much memory an empty batch may hold on to.
+const MOST_KEPT: usize = 8 << 20;
+
 /// Always: `lines = records + unrouted + rejected + skipped`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counts {
@@ -108,13 +111,12 @@ pub struct Batch {
 
 impl Batch {
     pub fn clear(&mut self) {
+        // With many partners, each keeping the room of its busiest batch would add up.
+        if self.outputs.iter().map(|output| output.data.capacity()).sum::<usize>() > MOST_KEPT {
+            self.outputs.fill_with(Output::default);
+        }
         for &destination in &self.touched {
             let output = &mut self.outputs[destination];
-            // With many partners, each keeping the room of its busiest batch would add up.
-            if self.touched.len() > 16 || output.data.capacity() > 8 * output.data.len().max(4096) {
-                output.data.shrink_to(2 * output.data.len());
-                output.records.shrink_to(2 * output.records.len());
-            }
             output.data.clear();
             output.records.clear();
             output.ccid = CommonCcid::NoRecords;

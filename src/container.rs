@@ -14,7 +14,7 @@ pub use cdni::add_established_origin;
 pub use description::{Description, Extent, Gap, GapKind, Link};
 
 pub use name::{NameParts, Template, sidecar_name};
-pub use read::{Error, Hints, Summary, is_container, read};
+pub use read::{Error, Hints, Summary, is_container, read, read_again};
 pub use write::{Digesting, Envelope, Member, Writer, write_tar};
 
 use crate::codec::{self, Encoding, RecordType};

@@ -4,10 +4,12 @@ mod crash;
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
+use std::num::NonZero;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 pub use crash::crash_point;
+use rustix::fs::Advice;
 
 use crate::error::{Doing, Error, Kind, Result};
 use crate::pulse;
@@ -15,6 +17,8 @@ use crash::{Change, note};
 
 /// Above this many files, syncing their whole file system is cheaper than syncing each.
 const SYNC_ONE_BY_ONE: usize = 8;
+/// A growing file's pages are sent on their way to the disk at each multiple of this, so that a sync has little to wait for.
+const WRITE_BEHIND: u64 = 4 << 20;
 /// Nothing new is taken in when less than this, or than a tenth of the disk, is free.
 const RESERVE: u64 = 64 << 20;
 
@@ -46,9 +50,12 @@ pub fn make_folder(folder: &Path) -> Result<()> {
     if folder.as_os_str().is_empty() || folder.is_dir() {
         return Ok(());
     }
+    make_unsynced_folder(folder).and_then(|()| sync_parent(folder))
+}
+
+fn make_unsynced_folder(folder: &Path) -> Result<()> {
     folder.parent().map_or(Ok(()), make_folder)?;
-    DirBuilder::new().recursive(true).mode(0o750).create(folder).doing("make the folder", folder.display())?;
-    sync_parent(folder)
+    DirBuilder::new().recursive(true).mode(0o750).create(folder).doing("make the folder", folder.display())
 }
 
 /// Every file that is written is opened here.
@@ -70,10 +77,13 @@ pub fn rename(from: &Path, to: &Path) -> Result<()> {
 
 /// Gives a synced file a second name, for good, in place of any file that has it.
 pub fn link(from: &Path, to: &Path) -> Result<()> {
-    to.parent().map_or(Ok(()), make_folder).and_then(|()| remove(to))?;
-    fs::hard_link(from, to).doing("link a file to", to.display())?;
-    note(Change::Linked(to));
-    sync_parent(to)
+    to.parent().map_or(Ok(()), make_folder)?;
+    unsynced_link(from, to).and_then(|()| sync_parent(to))
+}
+
+fn unsynced_link(from: &Path, to: &Path) -> Result<()> {
+    remove(to)?;
+    fs::hard_link(from, to).map(|()| note(Change::Linked(to))).doing("link a file to", to.display())
 }
 
 /// Replaces a file that only its owner may read, all at once.
@@ -133,7 +143,7 @@ pub fn checksum(path: &Path, limit: u64) -> Result<Option<(u64, u32)>> {
     Ok(Some((size.doing("read", path.display())?, checked.crc().sum())))
 }
 
-/// Files that have been added to since the last commit, and must be synced before the next.
+/// Files that have been made or added to since the last commit, and must be synced before the next.
 #[derive(Default)]
 pub struct Appends {
     /// Each file, and whether its name is new too.
@@ -147,10 +157,28 @@ impl Appends {
         if bytes.is_empty() {
             return Ok(());
         }
-        let file = open(path, OpenOptions::new().create(offset == 0).mode(0o640));
-        file.and_then(|file| file.write_all_at(bytes, offset)).doing("write", path.display())?;
+        let file = open(path, OpenOptions::new().create(offset == 0).mode(0o640)).doing("write", path.display())?;
+        file.write_all_at(bytes, offset).doing("write", path.display())?;
+        let passed = (offset + bytes.len() as u64) / WRITE_BEHIND * WRITE_BEHIND;
+        if passed > offset {
+            // On Linux this starts the writing of dirty pages, and drops none of them.
+            _ = rustix::fs::fadvise(&file, passed - WRITE_BEHIND, NonZero::new(WRITE_BEHIND), Advice::DontNeed);
+        }
         *self.unsynced.entry(path.to_owned()).or_default() |= offset == 0;
         Ok(())
+    }
+
+    pub fn create(&mut self, path: &Path) -> Result<File> {
+        create(path).inspect(|_| _ = self.unsynced.insert(path.to_owned(), true))
+    }
+
+    /// Gives a file a second name, in place of any file that has it.
+    pub fn link(&mut self, from: &Path, to: &Path) -> Result<()> {
+        unsynced_link(from, to).map(|()| _ = self.unsynced.insert(to.to_owned(), true))
+    }
+
+    pub fn make_folder(&mut self, folder: &Path) -> Result<()> {
+        make_unsynced_folder(folder).map(|()| _ = self.unsynced.insert(folder.to_owned(), true))
     }
 
     /// Appends to a file that may be moved away or emptied at any time, and returns its new length.

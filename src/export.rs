@@ -3,6 +3,7 @@
 //! Nothing counts until a commit. Whatever fails before one, [`Exporter::open`] goes back to the last.
 
 mod backfill;
+mod burst;
 mod holes;
 mod inputs;
 mod rejects;
@@ -22,7 +23,7 @@ use crate::error::Result;
 use crate::ledger::Note;
 use crate::plan::Plan;
 use crate::spool::{Outlet, Pending};
-use crate::state::{Sleeper, State};
+use crate::state::{Sleeper, State, lock};
 use crate::tail::{Logs, Piece, Tailer};
 use crate::time::Nanos;
 use crate::{disk, pulse, system};
@@ -34,9 +35,7 @@ const COMMIT_INTERVAL: Duration = Duration::from_secs(1);
 const STREAMING_COMMIT_INTERVAL: Duration = Duration::from_millis(200);
 const IDLE_WAIT: Duration = Duration::from_millis(100);
 /// How much all bodies together may hold in memory before they are written.
-const MAX_UNWRITTEN: usize = 16 << 20;
-/// One body is written when it holds this much.
-const WRITE_SIZE: usize = 128 << 10;
+const MAX_UNWRITTEN: usize = 32 << 20;
 
 /// Work that a command hands to the running exporter.
 pub type Job = Box<dyn FnOnce(&mut Exporter) -> Result<()> + Send>;
@@ -48,13 +47,13 @@ pub struct Exporter {
     worker: Worker,
     batch: Batch,
     piece: Piece,
+    helpers: burst::Helpers,
     /// The plan's destinations in order, and then the streams that are out of the config.
     outlets: Vec<Outlet>,
     inputs: Vec<InputRun>,
     holes: Holes,
     upstreams: relay::Upstreams,
     pending: Pending,
-    unwritten: usize,
     last_commit: Instant,
     /// Why no input may be read now.
     blocked: Option<String>,
@@ -68,6 +67,8 @@ impl Exporter {
     /// Recovers from the last commit. A daemon `is_patient`: it gives a rotation time to finish.
     pub fn open(state: Arc<State>, is_patient: bool) -> Result<Exporter> {
         let plan = state.plan();
+        // A body whose closing was not committed will grow again.
+        lock(&state.digests).clear();
         let (logs, streams, holes) =
             state.ledger.read(|db| Ok((Logs::load(db)?, db.streams_with_packaging()?, Holes::load(db)?)))?;
         streams.iter().try_for_each(|(stream, _)| crate::spool::recover_bodies(&state.folder, stream))?;
@@ -76,12 +77,12 @@ impl Exporter {
             worker: Worker::new(Arc::clone(&plan), system::nonces()?),
             batch: Batch::default(),
             piece: Piece::default(),
+            helpers: burst::Helpers::default(),
             outlets: streams.into_iter().map(|(stream, packaging)| Outlet::new(stream, packaging, false)).collect(),
             inputs: Vec::new(),
             holes,
             upstreams: state.ledger.read(relay::Upstreams::load)?,
             pending: Pending::default(),
-            unwritten: 0,
             last_commit: Instant::now(),
             blocked: None,
             bytes_read: 0,
@@ -96,6 +97,7 @@ impl Exporter {
     /// Swaps the plan. Everything before it must have been committed.
     fn adopt(&mut self, plan: Arc<Plan>) -> Result<()> {
         self.tailer.set_plan(Arc::clone(&plan));
+        self.helpers = burst::Helpers::new(&plan)?;
         (self.worker, self.batch, self.plan) =
             (Worker::new(Arc::clone(&plan), system::nonces()?), Batch::default(), plan);
         self.arrange_outlets()?;
@@ -198,19 +200,12 @@ impl Exporter {
     fn append_batch(&mut self) -> Result<()> {
         let (now, root) = (system::now(), &self.state.folder);
         for &index in &self.batch.touched {
-            let (outlet, output) = (&mut self.outlets[index], &self.batch.outputs[index]);
-            outlet.append(output, now, root, &mut self.pending)?;
-            self.unwritten += output.data.len();
-            if outlet.unwritten() >= WRITE_SIZE {
-                self.unwritten = self.unwritten.saturating_sub(outlet.unwritten());
-                outlet.write(root, &mut self.pending)?;
-            }
+            self.outlets[index].append(&self.batch.outputs[index], now, root, &mut self.pending)?;
         }
-        if self.unwritten >= MAX_UNWRITTEN { self.write_bodies() } else { Ok(()) }
+        if self.pending.unwritten >= MAX_UNWRITTEN { self.write_bodies() } else { Ok(()) }
     }
 
     fn write_bodies(&mut self) -> Result<()> {
-        self.unwritten = 0;
         self.outlets.iter_mut().try_for_each(|outlet| outlet.write(&self.state.folder, &mut self.pending))
     }
 
@@ -266,6 +261,7 @@ impl Exporter {
         self.pending.appends.sync(&self.state.folder)?;
         disk::crash_point("bodies-synced");
         let closed = std::mem::take(&mut self.pending.closed);
+        lock(&self.state.digests).extend(self.pending.digests.drain(..));
         self.state.ledger.write(|db| {
             self.holes.save(db)?;
             self.upstreams.save(db)?;

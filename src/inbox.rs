@@ -226,6 +226,7 @@ impl<'i> Inbox<'i> {
         let source = &self.source.name;
         let id = summary.description.id.clone().unwrap_or_else(|| offer.id.clone());
         disk::sync(file, temporary)?;
+        let checksum = disk::checksum(temporary, u64::MAX)?;
         let conflict = self.state.ledger.write(|db| {
             if let Some((key, lane)) = &self.lane
                 && db.lane(source, key)?.map_or(0, |known| known.files) + 1 != lane.files
@@ -249,6 +250,7 @@ impl<'i> Inbox<'i> {
                         origin: offer.origin.clone(),
                         at: system::now(),
                         sha256: summary.sha256,
+                        checksum,
                         description: Description {
                             container_type: summary.container,
                             transforms: Vec::new(),
@@ -358,12 +360,13 @@ pub fn read(
     let mut failure = None;
     let mut visit =
         |row: &crate::codec::Row| visit(row).map_err(|error| io::Error::other(failure.insert(error).message.clone()));
-    match container::read(
-        Beating(File::open(&path).doing("read", path.display())?),
-        &hints,
-        &mut Summary::default(),
-        Some(&mut visit),
-    ) {
+    let bytes = Beating(File::open(&path).doing("read", path.display())?);
+    // A copy that an operator has put there may be compressed differently, and still be good.
+    let outcome = match disk::checksum(&path, u64::MAX)? == file.checksum {
+        true => container::read_again(bytes, &hints, &mut visit),
+        false => container::read(bytes, &hints, &mut Summary::default(), Some(&mut visit)),
+    };
+    match outcome {
         Ok(()) => Ok(()),
         Err(container::Error::Io(error)) => failure.map_or(Err(error).doing("read", path.display()), Err),
         Err(container::Error::Invalid(reason)) => Err(Error::needs_operator(format!(

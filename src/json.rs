@@ -3,7 +3,7 @@
 //! Unlike `serde_json` it allocates nothing, and it passes on strings that are not UTF-8, which
 //! nginx and others write.
 
-use crate::uri;
+use crate::{scan, uri};
 
 /// How deeply objects and arrays may nest.
 pub const MAX_DEPTH: usize = 64;
@@ -43,10 +43,12 @@ impl<'a> Scanner<'a> {
 
     /// The next byte that is not white space.
     pub fn peek(&mut self) -> Option<u8> {
-        while let Some(b' ' | b'\t' | b'\r' | b'\n') = self.text.get(self.at) {
-            self.at += 1;
+        loop {
+            match *self.text.get(self.at)? {
+                byte if byte > b' ' || !b" \t\r\n".contains(&byte) => return Some(byte),
+                _ => self.at += 1,
+            }
         }
-        self.text.get(self.at).copied()
     }
 
     fn error(&self, expected: &'static str) -> Error {
@@ -100,6 +102,7 @@ impl<'a> Scanner<'a> {
         }
     }
 
+    #[inline(always)]
     fn string(&mut self) -> Result<&'a [u8], Error> {
         self.expect(b'"', "a string")?;
         let start = self.at;
@@ -111,8 +114,9 @@ impl<'a> Scanner<'a> {
         Ok(&self.text[start..start + length])
     }
 
+    #[inline]
     pub fn value(&mut self) -> Result<Token<'a>, Error> {
-        self.nested_value(0)
+        if self.text.get(self.at) == Some(&b'"') { self.string().map(Token::String) } else { self.nested_value(0) }
     }
 
     fn nested_value(&mut self, depth: usize) -> Result<Token<'a>, Error> {
@@ -144,15 +148,19 @@ impl<'a> Scanner<'a> {
 }
 
 fn is_number(word: &[u8]) -> bool {
-    let is_plain = word.iter().all(u8::is_ascii_digit) && matches!(word, [_] | [b'1'..=b'9', ..]);
+    let (whole, rest) = word.split_at(word.iter().take_while(|byte| byte.is_ascii_digit()).count());
+    let is_fraction = |digits: &[u8]| !digits.is_empty() && digits.iter().all(u8::is_ascii_digit);
+    let is_plain = matches!(whole, [_] | [b'1'..=b'9', ..])
+        && (rest.is_empty() || rest.strip_prefix(b".").is_some_and(is_fraction));
     is_plain || serde_json::from_slice::<f64>(word).is_ok()
 }
 
 /// Where the first `"` stands that no backslash escapes.
+#[inline]
 pub fn closing_quote(text: &[u8]) -> Option<usize> {
     let mut at = 0;
     loop {
-        at += memchr::memchr2(b'"', b'\\', text.get(at..)?)?;
+        at += scan::find_either(b'"', b'\\', text.get(at..)?)?;
         if text[at] == b'"' {
             return Some(at);
         }
@@ -203,7 +211,7 @@ fn unicode_escape(text: &[u8]) -> Option<(char, usize)> {
 pub fn push_string(text: &[u8], out: &mut Vec<u8>) {
     out.push(b'"');
     uri::as_utf8(text, out, |valid, out| {
-        if !valid.iter().fold(false, |found, &byte| found | (byte < 0x20) | (byte == b'"') | (byte == b'\\')) {
+        if !scan::has_any(valid, |byte| (byte < 0x20) | (byte == b'"') | (byte == b'\\')) {
             return out.extend_from_slice(valid);
         }
         for &byte in valid {

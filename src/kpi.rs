@@ -9,7 +9,7 @@ use std::ops::Range;
 use serde::Serialize;
 
 pub use audience::{Content, Contents, Insights, Sessions, content_key, key};
-pub use terminals::Terminals;
+pub use terminals::{TerminalCounts, Terminals};
 
 use crate::time::BUCKET_SECONDS;
 

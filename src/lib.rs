@@ -8,6 +8,7 @@ mod address;
 mod json;
 mod quantity;
 mod record;
+mod scan;
 mod spelling;
 mod time;
 mod uri;

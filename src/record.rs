@@ -169,6 +169,7 @@ impl Record {
         self.numbers[number as usize] = value.unwrap_or(ABSENT);
     }
 
+    #[inline]
     pub fn text(&self, text: Text) -> Option<&[u8]> {
         self.span(text).map(|span| self.bytes(span))
     }
@@ -186,10 +187,16 @@ impl Record {
         self.set_span(text, Some(span));
     }
 
+    /// The length of all its text.
+    pub fn size(&self) -> usize {
+        self.buffer.len()
+    }
+
     pub fn bytes(&self, span: Span) -> &[u8] {
         &self.buffer[span.range()]
     }
 
+    #[inline]
     pub fn store(&mut self, value: &[u8]) -> Span {
         self.append(|buffer| buffer.extend_from_slice(value))
     }
@@ -201,10 +208,12 @@ impl Record {
         Span::new(start..self.buffer.len())
     }
 
+    #[inline]
     pub fn get(&self, slot: &Slot) -> Option<&[u8]> {
         self.slot_span(slot).map(|span| self.bytes(span))
     }
 
+    #[inline]
     pub fn slot_span(&self, slot: &Slot) -> Option<Span> {
         match slot {
             Slot::Text(text) => self.span(*text),
@@ -243,6 +252,7 @@ impl Record {
     }
 
     /// RFC 7937's `u-uri`.
+    #[inline]
     pub fn upstream_uri(&self) -> Option<&[u8]> {
         self.text(Text::UpstreamUri).or_else(|| self.text(Text::Uri))
     }
@@ -255,7 +265,7 @@ impl Record {
     /// Sets [`Text::Host`] from an authority such as `User@Example.COM.:8080`.
     pub fn set_host_from(&mut self, authority: Span) {
         let host = authority.part(crate::uri::host_of(self.bytes(authority)));
-        let host = if self.bytes(host).iter().any(u8::is_ascii_uppercase) {
+        let host = if crate::scan::has_any(self.bytes(host), |byte| byte.is_ascii_uppercase()) {
             self.append(|buffer| {
                 let start = buffer.len();
                 buffer.extend_from_within(host.range());

@@ -2,11 +2,13 @@
 
 use std::collections::HashMap;
 use std::fs::{File, TryLockError};
+use std::io::Sink;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use crate::container::Digesting;
 use crate::error::{Doing, Error, Result};
 use crate::ledger::{Db, Ledger, Note, StreamId};
 use crate::plan::Plan;
@@ -41,6 +43,8 @@ pub struct State {
     plan: Mutex<Arc<Plan>>,
     /// Held by the one thread that is writing to the store.
     pub storing: Mutex<()>,
+    /// By file id: the digests of closed bodies that were hashed as they grew, for the sealer.
+    pub digests: Mutex<HashMap<String, Digesting<Sink>>>,
     /// When a write last failed for want of room. The ledger could not be told.
     was_full: Mutex<Option<Instant>>,
     is_stopping: AtomicBool,
@@ -118,6 +122,7 @@ impl State {
             ledger,
             plan: Mutex::new(Arc::new(plan)),
             storing: Mutex::default(),
+            digests: Mutex::default(),
             was_full: Mutex::default(),
             is_stopping: AtomicBool::new(false),
             bells: Mutex::default(),

@@ -22,7 +22,7 @@ pub use logs::{Identity, Logs, extend_ladder, holds};
 pub use piece::{Outcome, Piece};
 pub use scan::matching_files;
 
-use crate::ledger::{Log, Position, Stamp};
+use crate::ledger::{Checkpoint, Log, Position, Stamp};
 use crate::plan::Plan;
 use crate::system;
 use crate::time::{Nanos, SECOND, widen};
@@ -32,6 +32,8 @@ use watch::Watch;
 const DELETED_GRACE: Duration = Duration::from_secs(5);
 /// How long a rotated file must be still before it is taken never to grow again.
 const ROTATED_GRACE: Nanos = 300 * SECOND;
+/// A file with this much unread is worth more than one thread.
+const FAR_BEHIND: u64 = 2 << 20;
 
 type Inode = (u64, u64);
 
@@ -66,7 +68,7 @@ enum Trouble {
 
 /// Where a piece came from.
 pub struct Origin {
-    inode: Inode,
+    pub inode: Inode,
     pub input: usize,
     pub log: i64,
     pub path: PathBuf,
@@ -260,6 +262,21 @@ impl Tailer {
             }
         }
         Ok(None)
+    }
+
+    /// Whether much more can be read from the file of `origin` with [`Tailer::read_ahead`].
+    pub fn is_far_behind(&self, origin: &Origin) -> bool {
+        self.files.get(&origin.inode).zip(self.logs.get(origin.log)).is_some_and(|(file, log)| {
+            let is_plain = !file.is_compressed && file.trouble.is_none() && log.ahead.is_empty();
+            is_plain && file.stamp.size >= log.cursor.offset() + FAR_BEHIND
+        })
+    }
+
+    /// Reads a piece from beyond the cursor. Whatever stops it is left for [`Tailer::next`] to find.
+    pub fn read_ahead(&mut self, origin: &Origin, from: Checkpoint, piece: &mut Piece) -> bool {
+        let content = self.files.get_mut(&origin.inode).and_then(|file| file.content.as_mut());
+        content.is_some_and(|content| matches!(piece.read(content, from, None, false), Ok(Outcome::Piece)))
+            && piece.long_line.is_none()
     }
 
     fn reach_end(&mut self, inode: Inode, length: u64) {

@@ -32,6 +32,7 @@ impl Written {
 }
 
 /// Days since the epoch, if the date exists.
+#[inline(always)]
 pub fn days(year: u32, month: u32, day: u32) -> Option<i64> {
     let leap = year.is_multiple_of(4) && (!year.is_multiple_of(100) || year.is_multiple_of(400));
     let length = match month {
@@ -49,9 +50,11 @@ pub fn days(year: u32, month: u32, day: u32) -> Option<i64> {
     Some(i64::from(days) - 719_468)
 }
 
-fn digits(text: &[u8], at: usize, count: usize) -> Option<u32> {
-    let digit = |value: u32, byte: &u8| byte.is_ascii_digit().then(|| value * 10 + u32::from(byte - b'0'));
-    text.get(at..at + count)?.iter().try_fold(0, digit)
+/// The number that the two digits at `at` make.
+#[inline(always)]
+fn digits(text: &[u8], at: usize) -> Option<u32> {
+    let [tens, ones] = text.get(at..)?.first_chunk()?.map(|byte| u32::from(byte.wrapping_sub(b'0')));
+    (tens.max(ones) < 10).then_some(tens * 10 + ones)
 }
 
 /// A whole number of at most 19 digits.
@@ -78,6 +81,7 @@ pub fn parse_decimal(text: &[u8], unit: Nanos) -> Option<Nanos> {
 }
 
 /// The fraction at `at`, such as `.25`, and where it ends.
+#[inline(always)]
 fn fraction(text: &[u8], at: usize) -> (Option<Nanos>, usize) {
     if text.get(at) != Some(&b'.') {
         return (None, at);
@@ -97,13 +101,15 @@ pub fn date_prefix(text: &[u8]) -> Option<i64> {
     if text.get(7) != Some(&separator) {
         return None;
     }
-    days(digits(text, 0, 4)?, digits(text, 5, 2)?, digits(text, 8, 2)?)
+    days(digits(text, 0)? * 100 + digits(text, 2)?, digits(text, 5)?, digits(text, 8)?)
 }
 
 /// `hh:mm:ss[.fff]` at the start of `text`: seconds of the day, the fraction, and the length.
+#[inline(always)]
 pub fn clock_prefix(text: &[u8]) -> Option<(i64, Option<Nanos>, usize)> {
-    let (hour, minute, second) = (digits(text, 0, 2)?, digits(text, 3, 2)?, digits(text, 6, 2)?);
-    if text[2] != b':' || text[5] != b':' || hour > 23 || minute > 59 || second > 60 {
+    let clock @ [_, _, b':', _, _, b':', _, _] = text.first_chunk()? else { return None };
+    let (hour, minute, second) = (digits(clock, 0)?, digits(clock, 3)?, digits(clock, 6)?);
+    if hour > 23 || minute > 59 || second > 60 {
         return None;
     }
     let (fraction, end) = fraction(text, 8);
@@ -111,6 +117,7 @@ pub fn clock_prefix(text: &[u8]) -> Option<(i64, Option<Nanos>, usize)> {
 }
 
 /// `Z`, `+hhmm` or `+hh:mm` at the start of `text`, and its length.
+#[inline(always)]
 fn offset_prefix(text: &[u8]) -> Option<(i32, usize)> {
     let sign = match text.first()? {
         b'Z' | b'z' => return Some((0, 1)),
@@ -119,10 +126,11 @@ fn offset_prefix(text: &[u8]) -> Option<(i32, usize)> {
         _ => return None,
     };
     let colon = usize::from(text.get(3) == Some(&b':'));
-    let (hours, minutes) = (digits(text, 1, 2)?, digits(text, 3 + colon, 2)?);
+    let (hours, minutes) = (digits(text, 1)?, digits(text, 3 + colon)?);
     (hours < 24 && minutes < 60).then_some((sign * (hours * 3600 + minutes * 60) as i32, 5 + colon))
 }
 
+#[inline(always)]
 fn with_clock(days: i64, text: &[u8], at: usize, gap_before_offset: bool) -> Option<(Written, usize)> {
     let (seconds, fraction, length) = clock_prefix(text.get(at..)?)?;
     let end = at + length;
@@ -143,6 +151,7 @@ pub fn iso_prefix(text: &[u8]) -> Option<(Written, usize)> {
 }
 
 /// The number of a month from its three English letters.
+#[inline(always)]
 pub fn month(name: &[u8]) -> Option<u32> {
     const MONTHS: [&[u8; 3]; 12] =
         [b"jan", b"feb", b"mar", b"apr", b"may", b"jun", b"jul", b"aug", b"sep", b"oct", b"nov", b"dec"];
@@ -155,7 +164,7 @@ pub fn clf_prefix(text: &[u8]) -> Option<(Written, usize)> {
     if text.len() < 20 || text[2] != b'/' || text[6] != b'/' || text[11] != b':' {
         return None;
     }
-    with_clock(days(digits(text, 7, 4)?, month(&text[3..6])?, digits(text, 0, 2)?)?, text, 12, true)
+    with_clock(days(digits(text, 7)? * 100 + digits(text, 9)?, month(&text[3..6])?, digits(text, 0)?)?, text, 12, true)
 }
 
 /// A whole RFC 3339 time. With no offset it is UTC.
@@ -164,6 +173,7 @@ pub fn parse_iso(text: &[u8]) -> Option<Nanos> {
 }
 
 /// The year, month, day, hour, minute and second of an instant in UTC.
+#[inline]
 pub fn civil(time: Nanos) -> [u32; 6] {
     let (days, seconds) = ((time / SECOND / DAY_SECONDS) as u32, (time / SECOND % DAY_SECONDS) as u32);
     let (era, day_of_era) = ((days + 719_468) / 146_097, (days + 719_468) % 146_097);
@@ -196,17 +206,15 @@ pub fn push_clock(time: Nanos, out: &mut Vec<u8>) {
 
 /// Writes the part of `nanos` that is under a second, as `.` and three, six or nine decimals.
 pub fn push_fraction(nanos: Nanos, out: &mut Vec<u8>) {
-    let (mut rest, mut scale) = (nanos % SECOND, MILLISECOND);
-    out.push(b'.');
-    loop {
-        let group = (rest / scale) as u32;
-        let [tens, ones] = pair(group);
-        out.extend_from_slice(&[b'0' + (group / 100) as u8, tens, ones]);
-        rest %= scale;
-        if rest == 0 {
-            return;
-        }
-        scale /= 1000;
+    let group = |value: u32| [b'0' + (value / 100 % 10) as u8, pair(value)[0], pair(value)[1]];
+    let nanos = (nanos % SECOND) as u32;
+    let [a, b, c] = group(nanos / 1_000_000);
+    out.extend_from_slice(&[b'.', a, b, c]);
+    if !nanos.is_multiple_of(1_000_000) {
+        out.extend_from_slice(&group(nanos / 1000));
+    }
+    if !nanos.is_multiple_of(1000) {
+        out.extend_from_slice(&group(nanos));
     }
 }
 

@@ -166,10 +166,12 @@ impl Chain {
         self.0.is_empty()
     }
 
+    #[inline]
     pub fn apply<'v>(&self, original: &'v [u8], scratch: &'v mut Scratch) -> Option<&'v [u8]> {
-        if self.0.is_empty() {
-            return Some(original);
-        }
+        if self.0.is_empty() { Some(original) } else { self.apply_each(original, scratch) }
+    }
+
+    fn apply_each<'v>(&self, original: &[u8], scratch: &'v mut Scratch) -> Option<&'v [u8]> {
         let Scratch { value, spare, nonces } = scratch;
         for (index, operation) in self.0.iter().enumerate() {
             spare.clear();

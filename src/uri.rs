@@ -2,7 +2,10 @@
 
 use std::ops::Range;
 
+use crate::scan::has_any;
+
 /// Where the authority stands in `scheme://authority/path`, if the URI has that form.
+#[inline]
 pub fn authority(uri: &[u8]) -> Option<Range<usize>> {
     let scheme = uri.iter().position(|&byte| !(byte.is_ascii_alphanumeric() || b"+-.".contains(&byte)))?;
     if scheme == 0 || !uri[scheme..].starts_with(b"://") {
@@ -15,6 +18,9 @@ pub fn authority(uri: &[u8]) -> Option<Range<usize>> {
 
 /// Where the host stands in an authority: with no user, port or final dot.
 pub fn host_of(authority: &[u8]) -> Range<usize> {
+    if !has_any(authority, |byte| (byte == b'@') | (byte == b':') | (byte == b'[')) {
+        return 0..authority.strip_suffix(b".").unwrap_or(authority).len();
+    }
     let start = authority.iter().rposition(|&byte| byte == b'@').map_or(0, |at| at + 1);
     let rest = &authority[start..];
     let length = match rest.first() {
@@ -75,23 +81,22 @@ pub fn push_percent(byte: u8, out: &mut Vec<u8>) {
 /// Copies `text`, with `%XX` for each byte that `is_unsafe` accepts.
 #[inline]
 pub fn percent_encode(text: &[u8], is_unsafe: impl Fn(u8) -> bool, out: &mut Vec<u8>) {
-    // A fold has no early exit, so the compiler makes vector code of the usual, clean case.
-    if !text.iter().fold(false, |found, &byte| found | is_unsafe(byte)) {
-        out.extend_from_slice(text);
-        return;
+    if !has_any(text, &is_unsafe) {
+        return out.extend_from_slice(text);
     }
-    for &byte in text {
-        if is_unsafe(byte) {
-            push_percent(byte, out);
-        } else {
-            out.push(byte);
-        }
+    let mut rest = text;
+    while let Some(at) = rest.iter().position(|&byte| is_unsafe(byte)) {
+        out.extend_from_slice(&rest[..at]);
+        push_percent(rest[at], out);
+        rest = &rest[at + 1..];
     }
+    out.extend_from_slice(rest);
 }
 
 /// Passes `text` to `write` as valid UTF-8, with `%XX` for each byte that is not.
+#[inline]
 pub fn as_utf8(text: &[u8], out: &mut Vec<u8>, write: impl Fn(&[u8], &mut Vec<u8>)) {
-    if text.is_ascii() {
+    if !has_any(text, |byte| !byte.is_ascii()) {
         return write(text, out);
     }
     for chunk in text.utf8_chunks() {

@@ -1,11 +1,11 @@
 //! Gathers the variables of one line, in any order, and makes a record of them.
 
-use jiff::fmt::strtime::BrokenDownTime;
 use jiff::tz::TimeZone;
 
-use super::var::{CHOSEN, Escape, Moment, Rank, TimeForm, Var, is_hit};
+use super::clock::{Clock, LastTime};
+use super::var::{CHOSEN, Escape, Moment, Rank, Var, is_hit};
 use crate::record::{MAX_BYTES, Number, Record, Slot, Span, Text};
-use crate::time::{self, DAY_SECONDS, LATEST, MILLISECOND, Nanos, SECOND, Written};
+use crate::time::{self, LATEST, MILLISECOND};
 use crate::uri;
 
 /// What an input assumes where its lines are silent.
@@ -26,111 +26,6 @@ impl Default for Defaults {
     }
 }
 
-/// One moment of a request, which may be spread over several variables.
-#[derive(Clone, Copy, Default)]
-struct Clock {
-    whole: Option<Written>,
-    days: Option<i64>,
-    seconds_of_day: Option<i64>,
-    fraction: Option<Nanos>,
-    offset_seconds: Option<i32>,
-    is_utc: bool,
-}
-
-impl Clock {
-    /// Keeps the more exact of two readings of the same moment.
-    fn set_whole(&mut self, written: Written) {
-        let merit = |written: &Written| (written.fraction.is_some(), written.offset_seconds.is_some());
-        if self.whole.is_none_or(|known| merit(&written) > merit(&known)) {
-            self.whole = Some(written);
-        }
-    }
-
-    fn set_epoch(&mut self, text: &[u8], unit: Nanos) -> Option<()> {
-        let nanos = time::parse_decimal(text, unit)?;
-        let fraction = (unit < SECOND || text.contains(&b'.')).then_some(nanos % SECOND);
-        self.set_whole(Written { wall_seconds: (nanos / SECOND) as i64, fraction, offset_seconds: Some(0) });
-        Some(())
-    }
-
-    fn set(&mut self, form: &TimeForm, text: &[u8]) -> Option<()> {
-        let whole = |(written, length): (Written, usize)| (length == text.len()).then_some(written);
-        match form {
-            TimeForm::Clf => self.set_whole(whole(time::clf_prefix(text)?)?),
-            TimeForm::Iso => self.set_whole(whole(time::iso_prefix(text)?)?),
-            TimeForm::Epoch(unit) => self.set_epoch(text, *unit)?,
-            TimeForm::Any => match time::iso_prefix(text).or_else(|| time::clf_prefix(text)) {
-                Some(found) => self.set_whole(whole(found)?),
-                None => self.set_epoch(text, epoch_unit(text)?)?,
-            },
-            TimeForm::Date => self.days = Some(time::date_prefix(text).filter(|_| text.len() == 10)?),
-            TimeForm::Clock => {
-                let (seconds, fraction, _) = time::clock_prefix(text).filter(|found| found.2 == text.len())?;
-                self.seconds_of_day = Some(seconds);
-                self.fraction = fraction.or(self.fraction);
-            }
-            TimeForm::Fraction(unit) => {
-                self.fraction = Some(time::parse_integer(text)?.checked_mul(*unit).filter(|&nanos| nanos < SECOND)?);
-            }
-            TimeForm::Pattern(pattern) => self.set_parts(&BrokenDownTime::parse(&**pattern, text).ok()?)?,
-        }
-        Some(())
-    }
-
-    fn set_parts(&mut self, parts: &BrokenDownTime) -> Option<()> {
-        if let Some(instant) = parts.timestamp() {
-            self.set_whole(Written { wall_seconds: instant.as_second(), fraction: None, offset_seconds: Some(0) });
-        }
-        if let Ok(date) = parts.to_date() {
-            self.days = time::days(date.year().try_into().ok()?, date.month() as u32, date.day() as u32);
-        }
-        if let (Some(_), Ok(clock)) = (parts.hour(), parts.to_time()) {
-            let seconds = i64::from(clock.hour()) * 3600 + i64::from(clock.minute()) * 60;
-            self.seconds_of_day = Some(seconds + i64::from(clock.second()));
-        }
-        self.fraction = parts.subsec_nanosecond().map(|nanos| nanos as u64).or(self.fraction);
-        self.offset_seconds = parts.offset().map(|offset| offset.seconds()).or(self.offset_seconds);
-        Some(())
-    }
-
-    fn instant(&self, defaults: &Defaults, last_local_second: &mut i64) -> Option<Nanos> {
-        let mut written = self.whole.or_else(|| {
-            let wall_seconds = self.days? * DAY_SECONDS as i64 + self.seconds_of_day?;
-            Some(Written { wall_seconds, fraction: None, offset_seconds: None })
-        })?;
-        written.fraction = written.fraction.or(self.fraction);
-        written.offset_seconds = written.offset_seconds.or(self.offset_seconds);
-        if written.offset_seconds.is_none() && (defaults.zone_is_chosen || !self.is_utc) {
-            *last_local_second = in_zone(written.wall_seconds, &defaults.zone, *last_local_second)?;
-            written.wall_seconds = *last_local_second;
-        }
-        written.instant()
-    }
-}
-
-/// The unit that puts a count since the epoch between the years 1973 and 2200.
-fn epoch_unit(text: &[u8]) -> Option<Nanos> {
-    match text.iter().take_while(|byte| byte.is_ascii_digit()).count() {
-        9..=10 => Some(SECOND),
-        12..=13 => Some(MILLISECOND),
-        15..=16 => Some(1000),
-        18..=19 => Some(1),
-        _ => None,
-    }
-}
-
-/// The UTC second of a wall-clock time. In the hour that autumn repeats, a log that has stepped
-/// back by more than ten minutes since its last line is in the second pass.
-fn in_zone(wall_seconds: i64, zone: &TimeZone, last_second: i64) -> Option<i64> {
-    let wall = TimeZone::UTC.to_datetime(jiff::Timestamp::from_second(wall_seconds).ok()?);
-    let earlier = zone.to_ambiguous_timestamp(wall).compatible().ok()?.as_second();
-    if earlier >= last_second - 600 {
-        return Some(earlier);
-    }
-    let later = zone.to_ambiguous_timestamp(wall).later().ok()?.as_second();
-    Some(if later >= last_second - 600 { later } else { earlier })
-}
-
 #[derive(Clone, Copy, Default)]
 struct Ranks {
     duration: Rank,
@@ -148,6 +43,9 @@ fn wins(best: &mut Rank, rank: Rank) -> bool {
 
 pub struct Draft<'r> {
     record: &'r mut Record,
+    /// Whether the line has no backslash.
+    is_plain: bool,
+    pub last_time: &'r mut LastTime,
     start: Clock,
     end: Clock,
     ranks: Ranks,
@@ -182,21 +80,26 @@ fn status(text: &[u8]) -> Option<u64> {
 }
 
 /// An effective request URI has no `user:password@` (RFC 7230 section 2.7.1), whatever the client sent.
-fn without_credentials(record: &mut Record, target: Span) -> Span {
+/// Returns the target without it, and the target's authority if it has one.
+fn without_credentials(record: &mut Record, target: Span) -> (Span, Option<Span>) {
     let text = record.bytes(target);
-    let user = uri::authority(text)
-        .and_then(|authority| Some(authority.start..authority.start + memchr::memrchr(b'@', &text[authority])? + 1));
-    let Some(user) = user else { return target };
-    let parts = [target.part(0..user.start), target.part(user.end..text.len())];
-    record.append(|buffer| parts.iter().for_each(|part| buffer.extend_from_within(part.range())))
+    let Some(authority) = uri::authority(text) else { return (target, None) };
+    let Some(user) = memchr::memrchr(b'@', &text[authority.clone()]).map(|at| at + 1) else {
+        return (target, Some(target.part(authority)));
+    };
+    let parts = [target.part(0..authority.start), target.part(authority.start + user..text.len())];
+    let target = record.append(|buffer| parts.iter().for_each(|part| buffer.extend_from_within(part.range())));
+    (target, Some(target.part(authority.start..authority.end - user)))
 }
 
 impl<'r> Draft<'r> {
-    pub fn new(record: &'r mut Record) -> Draft<'r> {
+    pub fn new(record: &'r mut Record, is_plain: bool, last_time: &'r mut LastTime) -> Draft<'r> {
         record.clear();
         let (start, end, ranks) = Default::default();
         Draft {
             record,
+            is_plain,
+            last_time,
             start,
             end,
             ranks,
@@ -210,6 +113,7 @@ impl<'r> Draft<'r> {
     }
 
     /// Takes one variable. An error says what was expected; only the values that a bill rests on can fail.
+    #[inline]
     pub fn set(&mut self, var: &Var, text: &[u8], escape: Escape) -> Result<(), &'static str> {
         match var {
             Var::Time(..) | Var::UtcTime(..) | Var::Duration(..) | Var::Status(_) | Var::Size(_) | Var::Port
@@ -217,7 +121,7 @@ impl<'r> Draft<'r> {
             Var::Time(form, moment) | Var::UtcTime(form, moment) => {
                 let clock = if *moment == Moment::Start { &mut self.start } else { &mut self.end };
                 clock.is_utc |= matches!(var, Var::UtcTime(..));
-                clock.set(form, text).ok_or("a time")?;
+                clock.set(form, text, self.last_time).ok_or("a time")?;
             }
             Var::Duration(unit, rank) => {
                 if let Some(nanos) = time::parse_decimal(unsigned(text), *unit)
@@ -266,8 +170,10 @@ impl<'r> Draft<'r> {
     }
 
     fn set_text(&mut self, var: &Var, text: &[u8], escape: Escape) {
-        let record = &mut *self.record;
-        let mut store = || Some(record.append(|buffer| escape.undo(text, buffer)));
+        let (record, is_plain) =
+            (&mut *self.record, self.is_plain && matches!(escape, Escape::Backslash | Escape::Json));
+        let mut store =
+            || Some(if is_plain { record.store(text) } else { record.append(|buffer| escape.undo(text, buffer)) });
         match var {
             Var::Client(rank) if wins(&mut self.ranks.client, *rank) => {
                 let client = store();
@@ -325,7 +231,7 @@ impl<'r> Draft<'r> {
     }
 
     /// Completes the record. A line with no time cannot be billed, and is an error.
-    pub fn finish(mut self, defaults: &Defaults, last_local_second: &mut i64) -> Result<(), &'static str> {
+    pub fn finish(&mut self, defaults: &Defaults, last_local_second: &mut i64) -> Result<(), &'static str> {
         let start = self.start.instant(defaults, last_local_second);
         let end = self.end.instant(defaults, last_local_second);
         let duration = self.record.number(Number::Duration).or_else(|| end?.checked_sub(start?));
@@ -359,11 +265,9 @@ impl<'r> Draft<'r> {
         let Some(span) = self.request_line else { return };
         let line = self.record.bytes(span);
         let Some(first_space) = line.iter().position(|&byte| byte == b' ') else { return };
-        let last_space = line.iter().rposition(|&byte| byte == b' ').unwrap_or(first_space);
-        let has_protocol = last_space > first_space
-            && line[last_space + 1..]
-                .strip_prefix(b"HTTP/")
-                .is_some_and(|version| version.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'.')));
+        let version = line.iter().rev().take_while(|byte| matches!(byte, b'0'..=b'9' | b'.')).count();
+        let has_protocol = line[first_space + 1..(line.len() - version)].ends_with(b" HTTP/");
+        let last_space = line.len().saturating_sub(version + b" HTTP/".len());
         let method = &line[..first_space];
         let is_method = |byte: &u8| {
             byte.is_ascii_uppercase() || b"-_".contains(byte) || (has_protocol && byte.is_ascii_alphanumeric())
@@ -389,8 +293,9 @@ impl<'r> Draft<'r> {
     /// Builds the effective request URI (RFC 7230 section 5.5), and finds the host to route by.
     fn compose_uri(&mut self, defaults: &Defaults) {
         let record = &mut *self.record;
-        let target = self.target.or(self.path).map(|target| without_credentials(record, target));
-        let own_authority = target.and_then(|target| Some(target.part(uri::authority(record.bytes(target))?)));
+        let (target, own_authority) =
+            self.target.or(self.path).map(|target| without_credentials(record, target)).unzip();
+        let own_authority = own_authority.flatten();
         let logged_host = self.host.filter(|&host| record.bytes(host) != b"_");
         let chosen_host = logged_host.filter(|_| self.ranks.host == CHOSEN);
         let authority = chosen_host

@@ -8,6 +8,7 @@ use super::var::{Escape, Moment, TimeForm, Var};
 use super::{Mismatch, dialect};
 use crate::json::{self, Scanner, Token};
 use crate::record::{Number, Side, Text, Wanted};
+use crate::scan;
 use crate::time::{MILLISECOND, SECOND};
 
 /// Keys longer than this are never mapped.
@@ -92,11 +93,14 @@ impl JsonLine {
 fn walk<'t>(node: &'t Node, scanner: &mut Scanner, draft: &mut Draft) -> Result<(), Mismatch<'t>> {
     let mut lower = [0; MAX_KEY];
     scanner.object(|scanner, key| {
-        let child = lower.get_mut(..key.len()).and_then(|lower| {
-            lower.copy_from_slice(key);
-            lower.make_ascii_lowercase();
-            node.children.get(&*lower)
-        });
+        let child = match scan::has_any(key, |byte| byte.is_ascii_uppercase()) {
+            false => node.children.get(key),
+            true => lower.get_mut(..key.len()).and_then(|lower| {
+                lower.copy_from_slice(key);
+                lower.make_ascii_lowercase();
+                node.children.get(&*lower)
+            }),
+        };
         match (child, scanner.peek()) {
             (Some(child), Some(b'{')) if !child.children.is_empty() => walk(child, scanner, draft),
             (Some(child), Some(b'[')) => Ok(scanner.array(|scanner| {

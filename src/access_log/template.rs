@@ -7,10 +7,12 @@
 use std::ops::Range;
 
 use super::Mismatch;
+use super::clock::LastTime;
 use super::draft::Draft;
+use super::step::Step;
 use super::var::{Escape, HOST_HEADER, TimeForm, Var};
 use crate::record::{Number, Slot, Text};
-use crate::{json, time};
+use crate::time;
 
 /// How often one line's values may be stretched. It keeps the work linear in the line's length.
 const MAX_RETRIES: usize = 64;
@@ -81,17 +83,6 @@ pub enum Piece {
 }
 
 #[derive(Clone, Debug)]
-struct Step {
-    variable: Variable,
-    /// What follows the value. It is empty at the end of the line, and before an adjacent variable.
-    literal: Box<[u8]>,
-    /// Whether the value stands between quotes.
-    quoted: bool,
-    /// Whether an adjacent path follows, whose `/` ends this value.
-    before_path: bool,
-}
-
-#[derive(Clone, Debug)]
 pub struct Template {
     prefix: Box<[u8]>,
     steps: Vec<Step>,
@@ -114,15 +105,13 @@ impl Template {
                     {
                         continue;
                     }
-                    steps.push(Step { variable, literal: Box::default(), quoted, before_path: false });
+                    steps.push(Step::new(variable, quoted));
                 }
             }
         }
         let Some(last) = steps.last_mut() else { return Err("the format has no variables".to_owned()) };
         last.literal = last.literal.trim_ascii_end().into();
-        for step in &mut steps {
-            step.quoted &= step.literal.starts_with(b"\"");
-        }
+        steps.iter_mut().for_each(Step::settle);
         let is_essential = |var: &Var| {
             matches!(
                 var,
@@ -149,9 +138,15 @@ impl Template {
         spans: &mut Vec<Range<usize>>,
         draft: &mut Draft,
     ) -> Result<(), Mismatch<'t>> {
-        self.split(line, spans)?;
+        self.split(line, spans, draft.last_time)?;
         for (step, span) in self.steps.iter().zip(spans.iter()) {
             let variable = &step.variable;
+            if variable.vars.is_empty() {
+                if !step.quoted {
+                    refuse_other_request(line, span.clone())?;
+                }
+                continue;
+            }
             let text = &line[span.clone()];
             let text = match variable.shape {
                 Shape::Braces => text.strip_prefix(b"{").and_then(|text| text.strip_suffix(b"} ")).unwrap_or(text),
@@ -167,26 +162,44 @@ impl Template {
                     .map_err(|what| Mismatch::value(span.start, what, &variable.name))?;
             }
         }
-        // Further columns and a user name with spaces are passed over, but not a request that has lost its line feed.
-        let skipped =
-            self.steps.iter().zip(spans.iter()).filter(|(step, _)| !step.quoted && step.variable.vars.is_empty());
-        let rest = spans.last().map_or(0, |span| span.end)..line.len();
-        if let Some(at) = skipped.map(|(_, span)| span.clone()).chain([rest]).find_map(|span| other_request(line, span))
-        {
-            return Err(Mismatch::value(at, "a line of its own", "this request"));
+        refuse_other_request(line, spans.last().map_or(0, |span| span.end)..line.len())
+    }
+
+    /// Finds where each value stands. The mismatch is the one that got furthest at the first try.
+    fn split<'t>(
+        &'t self,
+        line: &[u8],
+        spans: &mut Vec<Range<usize>>,
+        last_time: &mut LastTime,
+    ) -> Result<(), Mismatch<'t>> {
+        spans.clear();
+        if !(self.prefix.is_empty() || line.starts_with(&self.prefix)) {
+            return Err(Mismatch::literal(0, &self.prefix));
+        }
+        let mut start = self.prefix.len();
+        for (index, step) in self.steps.iter().enumerate() {
+            let is_last = index + 1 == self.steps.len();
+            let end = match step.usual_length(&line[start..], is_last, last_time) {
+                Some(length) => start + length,
+                None if let Ok(end) = step.end(line, start, start, is_last) => end,
+                None => return self.split_rest(line, start, spans),
+            };
+            debug_assert_eq!(step.end(line, start, start, is_last).ok(), Some(end));
+            spans.push(start..end);
+            start = end + step.literal.len();
         }
         Ok(())
     }
 
-    /// Finds where each value stands. The mismatch is the one that got furthest at the first try.
-    fn split<'t>(&'t self, line: &[u8], spans: &mut Vec<Range<usize>>) -> Result<(), Mismatch<'t>> {
-        spans.clear();
-        if !line.starts_with(&self.prefix) {
-            return Err(Mismatch::literal(0, &self.prefix));
-        }
-        let mut first_mismatch = None;
-        let (mut start, mut from) = (self.prefix.len(), self.prefix.len());
-        let mut retries = 0;
+    /// Goes on from a value that does not fit, by stretching those before it.
+    #[cold]
+    fn split_rest<'t>(
+        &'t self,
+        line: &[u8],
+        mut start: usize,
+        spans: &mut Vec<Range<usize>>,
+    ) -> Result<(), Mismatch<'t>> {
+        let (mut first_mismatch, mut from, mut retries) = (None, start, 0);
         while let Some(step) = self.steps.get(spans.len()) {
             let is_last = spans.len() + 1 == self.steps.len();
             match step.end(line, start, from, is_last) {
@@ -245,124 +258,14 @@ fn join_adjacent(first: &mut Step, second: &Variable) -> Result<bool, String> {
     Ok(true)
 }
 
-impl Step {
-    fn can_stretch(&self) -> bool {
-        let is_closed = self.quoted && self.variable.escape.protects_quotes_with_backslash();
-        matches!(self.variable.shape, Shape::Free | Shape::Word | Shape::List) && !is_closed && !self.literal.is_empty()
+/// Further columns and a user name with spaces are passed over, but not a request that has lost its line feed.
+/// It shows by `[time] "`, the middle of a Common Log Format line.
+#[inline]
+fn refuse_other_request(line: &[u8], span: Range<usize>) -> Result<(), Mismatch<'static>> {
+    if span.len() < "[01/Jan/2000:00:00:00] \"".len() {
+        return Ok(());
     }
-
-    fn is_cut_short(&self, rest: &[u8]) -> bool {
-        self.quoted && self.variable.shape == Shape::Free && json::closing_quote(rest).is_none()
-    }
-
-    /// Where the value that begins at `start` ends, at or after `from`.
-    fn end(&self, line: &[u8], start: usize, from: usize, is_last: bool) -> Result<usize, Mismatch<'_>> {
-        let variable = &self.variable;
-        let rest = &line[start..];
-        let expected = |what| Mismatch::value(start, what, &variable.name);
-        let length = match &variable.shape {
-            _ if self.quoted && variable.escape.protects_quotes_with_backslash() => {
-                json::closing_quote(rest).ok_or(Mismatch::literal(line.len(), b"\""))?
-            }
-            Shape::Number => self.number_length(rest).ok_or(expected("a number"))?,
-            Shape::Time(form) => time_length(form, rest).ok_or(expected("a time"))?,
-            Shape::Braces if rest.starts_with(b"{") => memchr::memmem::find(rest, b"} ").ok_or(expected("`{…}`"))? + 2,
-            Shape::Braces => 0,
-            Shape::SquidResult
-                if ![&b"TCP_"[..], b"UDP_", b"NONE", b"TAG_"].iter().any(|tag| rest.starts_with(tag)) =>
-            {
-                return Err(expected("a cache result"));
-            }
-            _ => return self.search(line, start, from, is_last),
-        };
-        let end = self.past_padding(line, start, start + length);
-        if self.literal_fits(line, end, is_last) { Ok(end) } else { Err(Mismatch::literal(end, &self.literal)) }
-    }
-
-    fn past_padding(&self, line: &[u8], start: usize, mut end: usize) -> usize {
-        while end < start + self.variable.width && line.get(end) == Some(&b' ') {
-            end += 1;
-        }
-        end
-    }
-
-    /// After the last literal, more columns may follow.
-    fn literal_fits(&self, line: &[u8], at: usize, is_last: bool) -> bool {
-        let rest = &line[at..];
-        rest.len() >= self.literal.len()
-            && rest.iter().zip(&self.literal).all(|(found, wanted)| found == wanted)
-            && (!is_last || rest.get(self.literal.len()).is_none_or(|byte| matches!(byte, b' ' | b'\t' | b',')))
-    }
-
-    fn number_length(&self, text: &[u8]) -> Option<usize> {
-        let padding = text.iter().take(self.variable.width).take_while(|&&byte| byte == b' ').count();
-        let sign = usize::from(matches!(text.get(padding), Some(b'-' | b'+')));
-        let takes_point = !self.literal.starts_with(b".");
-        let is_part = |byte: &&u8| byte.is_ascii_digit() || (takes_point && **byte == b'.');
-        let length = padding + sign + text[padding + sign..].iter().take_while(is_part).count();
-        let is_full_width = length >= self.variable.width || text.get(length + 1) == Some(&b' ');
-        ((length > padding && is_full_width) || self.quoted || self.variable.escape == Escape::Json).then_some(length)
-    }
-
-    fn search(&self, line: &[u8], start: usize, from: usize, is_last: bool) -> Result<usize, Mismatch<'_>> {
-        let shape = &self.variable.shape;
-        if self.before_path {
-            let length = line[start..].iter().position(|byte| matches!(byte, b'/' | b' ' | b'"'));
-            return Ok(length.map_or(line.len(), |length| start + length));
-        }
-        let may_hold_spaces = self.quoted || *shape == Shape::Free;
-        if may_hold_spaces && self.variable.width == 0 {
-            let Some(&first) = self.literal.first() else { return Ok(line.len()) };
-            let found =
-                memchr::memchr_iter(first, &line[from..]).find(|&at| self.literal_fits(line, from + at, is_last));
-            return found.map(|at| from + at).ok_or(Mismatch::literal(start, &self.literal));
-        }
-        let mut at = start + line[start..].iter().take(self.variable.width).take_while(|&&byte| byte == b' ').count();
-        loop {
-            let rest = &line[at..];
-            let is_boundary = rest
-                .first()
-                .is_none_or(|byte| matches!(byte, b' ' | b'\t' | b',') || self.literal.first() == Some(byte));
-            if is_boundary {
-                let goes_on = *shape == Shape::List && !self.literal.starts_with(b", ");
-                if goes_on
-                    && let Some(separator) = [&b", "[..], b" : "].iter().find(|separator| rest.starts_with(separator))
-                {
-                    at += separator.len();
-                    continue;
-                }
-                let end = self.past_padding(line, start, at);
-                let is_list_comma = self.literal.is_empty() && rest.starts_with(b",");
-                if at >= from && !is_list_comma && self.literal_fits(line, end, is_last) {
-                    return Ok(end);
-                }
-                if rest.first().is_none_or(|&byte| byte == b' ' && !may_hold_spaces) {
-                    return Err(Mismatch::literal(at, &self.literal));
-                }
-            }
-            at += 1;
-        }
-    }
-}
-
-/// Where `[time] "`, the middle of a Common Log Format line, stands within `span`.
-fn other_request(line: &[u8], span: Range<usize>) -> Option<usize> {
     let is_middle = |text: &[u8]| time::clf_prefix(text).is_some_and(|(_, length)| text[length..].starts_with(b"] \""));
-    span.clone().find(|&at| line[at] == b'[' && is_middle(&line[at + 1..span.end]))
-}
-
-fn time_length(form: &TimeForm, text: &[u8]) -> Option<usize> {
-    let found = match form {
-        TimeForm::Pattern(pattern) => {
-            return jiff::fmt::strtime::BrokenDownTime::parse_prefix(&**pattern, text).ok().map(|(_, length)| length);
-        }
-        TimeForm::Clf => time::clf_prefix(text),
-        TimeForm::Iso => time::iso_prefix(text),
-        _ => {
-            let count = text.iter().take_while(|byte| byte.is_ascii_digit() || **byte == b'.').count();
-            let written = time::iso_prefix(text).or_else(|| time::clf_prefix(text));
-            return written.map(|(_, length)| length).or((count > 0).then_some(count));
-        }
-    };
-    found.map(|(_, length)| length)
+    let found = span.clone().find(|&at| line[at] == b'[' && is_middle(&line[at + 1..span.end]));
+    found.map_or(Ok(()), |at| Err(Mismatch::value(at, "a line of its own", "this request")))
 }

@@ -172,6 +172,9 @@ impl Escape {
 
 /// Whether a cache state, in any server's words, is a hit. Of a list, the last is nearest the client.
 pub fn is_hit(state: &[u8]) -> Option<bool> {
+    if let b"HIT" | b"MISS" = state {
+        return Some(state == b"HIT");
+    }
     let last = state.rsplit(|&byte| byte == b',').next()?.trim_ascii();
     let mut lower = [0; 64];
     let lower = &mut lower[..last.len().min(64)];

@@ -7,7 +7,7 @@ use super::record_type::{Encoding, RecordType};
 use super::row::{Kind, Row};
 use super::{NULL, protobuf};
 use crate::json::{self, Scanner, Token};
-use crate::uri;
+use crate::{scan, uri};
 
 /// How many fields one record may have.
 const MAX_FIELDS: usize = 1024;
@@ -135,12 +135,13 @@ fn split(encoding: Encoding, record: &[u8], row: &mut Row) -> Result<usize, Stri
 
 /// Percent-decodes a quoted string, where `%x22` is also a quote, as in RFC 7937's examples.
 fn unquote(mut text: &[u8], out: &mut Vec<u8>) {
-    if memchr::memchr(b'%', text).is_some() {
-        while let Some(at) = memchr::memmem::find(text, b"%x22") {
-            uri::percent_decode(&text[..at], out);
-            out.push(b'"');
-            text = &text[at + 4..];
-        }
+    if !scan::has_any(text, |byte| byte == b'%') {
+        return out.extend_from_slice(text);
+    }
+    while let Some(at) = memchr::memmem::find(text, b"%x22") {
+        uri::percent_decode(&text[..at], out);
+        out.push(b'"');
+        text = &text[at + 4..];
     }
     uri::percent_decode(text, out);
 }
@@ -148,8 +149,9 @@ fn unquote(mut text: &[u8], out: &mut Vec<u8>) {
 /// A value without its quotes, whether it had them, and what follows its separator.
 type Next<'t> = (&'t [u8], bool, Option<&'t [u8]>);
 
+#[inline]
 fn until(separator: u8, text: &[u8]) -> (&[u8], Option<&[u8]>) {
-    memchr::memchr(separator, text).map_or((text, None), |at| (&text[..at], Some(&text[at + 1..])))
+    scan::find_either(separator, separator, text).map_or((text, None), |at| (&text[..at], Some(&text[at + 1..])))
 }
 
 fn next_cdni<'t>(text: &'t [u8], column: Option<&Column>) -> Next<'t> {

@@ -6,7 +6,7 @@ use super::{NULL, protobuf};
 use crate::record::{Number, Record, Side, Slot, Text};
 use crate::time::{self, MILLISECOND, Nanos, SECOND};
 use crate::transform::{Chain, Nonces, Rules, Scratch};
-use crate::{cmcd, json, uri};
+use crate::{cmcd, json, scan, uri};
 
 /// A field's value, before any encoding.
 #[derive(Clone, Copy)]
@@ -131,40 +131,46 @@ impl Encoder {
 
     /// Appends the record, with no delimiter after it.
     pub fn encode(&self, record: &Record, workspace: &mut Workspace, out: &mut Vec<u8>) {
-        let encoding = self.record_type.encoding;
         let begin = out.len();
-        for output in &self.outputs {
-            let value = self.value(output, record, workspace);
-            match encoding {
-                Encoding::Cdni => {
-                    push_cdni(value, output.is_quoted, out);
-                    out.push(b'\t');
-                }
-                Encoding::Csv => {
-                    push_csv(value, out);
-                    out.push(b',');
-                }
-                Encoding::Whitespace => {
-                    push_whitespace(value, out);
-                    out.push(b' ');
-                }
-                Encoding::Json if matches!(value, Value::Null) => {}
-                Encoding::Json => {
+        match self.record_type.encoding {
+            Encoding::Cdni => self.each_value(record, workspace, |output, value| {
+                push_cdni(value, output.is_quoted, out);
+                out.push(b'\t');
+            }),
+            Encoding::Csv => self.each_value(record, workspace, |_, value| {
+                push_csv(value, out);
+                out.push(b',');
+            }),
+            Encoding::Whitespace => self.each_value(record, workspace, |_, value| {
+                push_whitespace(value, out);
+                out.push(b' ');
+            }),
+            Encoding::Json => self.each_value(record, workspace, |output, value| {
+                if !matches!(value, Value::Null) {
                     out.push(if out.len() == begin { b'{' } else { b',' });
                     out.extend_from_slice(&output.label);
                     push_json(value, out);
                 }
-                Encoding::Protobuf => protobuf::push(&output.field, &output.label, value, out),
-            }
+            }),
+            Encoding::Protobuf => self.each_value(record, workspace, |output, value| {
+                protobuf::push(&output.field, &output.label, value, out)
+            }),
         }
-        match encoding {
+        match self.record_type.encoding {
             Encoding::Json => out.extend_from_slice(if out.len() == begin { b"{}" } else { b"}" }),
             Encoding::Protobuf => {}
             _ => _ = out.pop(),
         }
     }
 
-    #[inline]
+    /// Each encoding gets a loop of its own, in which a field leads straight to the code that writes it.
+    fn each_value(&self, record: &Record, workspace: &mut Workspace, mut push: impl FnMut(&Output, Value)) {
+        for output in &self.outputs {
+            push(output, self.value(output, record, workspace));
+        }
+    }
+
+    #[inline(always)]
     fn value<'v>(&self, output: &Output, record: &'v Record, workspace: &'v mut Workspace) -> Value<'v> {
         if output.is_withheld {
             return Value::Null;
@@ -227,7 +233,7 @@ fn is_address(text: &[u8]) -> bool {
 }
 
 /// Writes a value that needs no escaping in any encoding.
-#[inline]
+#[inline(always)]
 fn push_plain(value: Value, out: &mut Vec<u8>) {
     let mut integer = |number: u64| out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
     match value {
@@ -262,7 +268,7 @@ fn push_quoted(text: &[u8], out: &mut Vec<u8>) {
     out.push(b'"');
 }
 
-#[inline]
+#[inline(always)]
 fn push_cdni(value: Value, is_quoted: bool, out: &mut Vec<u8>) {
     match value {
         Value::Text(text) if is_quoted => push_quoted(text, out),
@@ -276,7 +282,7 @@ fn push_cdni(value: Value, is_quoted: bool, out: &mut Vec<u8>) {
 fn push_csv(value: Value, out: &mut Vec<u8>) {
     let Value::Text(text) = value else { return push_plain(value, out) };
     let needs_quotes =
-        text == NULL || text.iter().fold(false, |found, byte| found | matches!(byte, b'"' | b',' | b'\r' | b'\n'));
+        text == NULL || scan::has_any(text, |byte| (byte == b'"') | (byte == b',') | (byte == b'\r') | (byte == b'\n'));
     if !needs_quotes {
         return uri::push_utf8(text, out);
     }

@@ -28,6 +28,7 @@ struct Seen {
     uuid: bool,
     claimed_origin: bool,
     established_origin: bool,
+    own_remark: bool,
     hash: bool,
     bare_line_feed: bool,
 }
@@ -51,7 +52,7 @@ pub fn read(source: &mut Source<impl Read>, reading: &mut Reading) -> Result<(),
     let (mut group, mut seen) = (Group::None, Seen::default());
     for number in 1.. {
         let invalid = |reason: &str| Error::Invalid(format!("line {number}: {reason}"));
-        let digest = (source.peek()? == Some(b'#')).then(|| source.sha256());
+        let digest = (source.peek()? == Some(b'#')).then(|| source.sha256()).flatten();
         let whole = source.line()?;
         if whole.is_empty() {
             break;
@@ -102,6 +103,7 @@ pub fn read(source: &mut Source<impl Read>, reading: &mut Reading) -> Result<(),
             }
             "established-origin" => once(&mut seen.established_origin)?,
             "remark" => {
+                seen.own_remark |= value.split(' ').next() == Some(KEY);
                 if let Some(link) = value.strip_prefix(KEY).and_then(|link| serde_json::from_str(link).ok()) {
                     reading.summary.description.link = Some(link);
                 }
@@ -119,8 +121,7 @@ pub fn read(source: &mut Source<impl Read>, reading: &mut Reading) -> Result<(),
             }
             "sha256-hash" => {
                 seen.hash = true;
-                let digest = digest.unwrap_or_default();
-                if !value.eq_ignore_ascii_case(&digest) {
+                if let Some(digest) = digest.filter(|digest| !value.eq_ignore_ascii_case(digest)) {
                     let cause = if seen.bare_line_feed {
                         "its line ends were changed from CRLF"
                     } else {
@@ -141,7 +142,7 @@ pub fn read(source: &mut Source<impl Read>, reading: &mut Reading) -> Result<(),
         Group::None => "record-type",
         Group::AwaitingFields { .. } => "fields",
         // This writer always ends with a hash, so its absence means that the end is gone.
-        _ if !seen.hash && reading.summary.description.link.is_some() => "SHA256-hash",
+        _ if !seen.hash && seen.own_remark => "SHA256-hash",
         _ => {
             reading.summary.description.record_type = Some(CDNI.to_owned());
             return Ok(());

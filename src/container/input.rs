@@ -100,19 +100,23 @@ pub(super) struct Source<R> {
     hashed: usize,
     start: usize,
     end: usize,
-    hasher: Sha256,
+    hasher: Option<Sha256>,
     length: u64,
 }
 
 impl<R: Read> Source<R> {
     pub fn new(inner: R) -> Source<R> {
-        Source { inner, buffer: vec![0; BUFFER], hashed: 0, start: 0, end: 0, hasher: Sha256::new(), length: 0 }
+        Source { inner, buffer: vec![0; BUFFER], hashed: 0, start: 0, end: 0, hasher: Some(Sha256::new()), length: 0 }
+    }
+
+    pub fn without_hash(self) -> Source<R> {
+        Source { hasher: None, ..self }
     }
 
     /// The SHA-256 of everything taken so far, in lower-case hexadecimal.
-    pub fn sha256(&mut self) -> String {
+    pub fn sha256(&mut self) -> Option<String> {
         self.hash();
-        hex::encode(self.hasher.clone().finalize())
+        self.hasher.clone().map(|hasher| hex::encode(hasher.finalize()))
     }
 
     pub fn length(&self) -> u64 {
@@ -120,7 +124,7 @@ impl<R: Read> Source<R> {
     }
 
     fn hash(&mut self) {
-        self.hasher.update(&self.buffer[self.hashed..self.start]);
+        self.hasher.iter_mut().for_each(|hasher| hasher.update(&self.buffer[self.hashed..self.start]));
         self.hashed = self.start;
     }
 

@@ -113,9 +113,24 @@ impl Reading<'_, '_> {
 /// A record is shown before the file's hash can be checked. To release only verified records, read
 /// twice. `summary` holds what was found up to any error.
 pub fn read(input: impl Read, hints: &Hints, summary: &mut Summary, visit: Option<Visit>) -> Result<(), Error> {
+    read_file(input, hints, summary, visit, true)
+}
+
+/// As [`read`], with no hash checked: for the very bytes that have passed it before.
+pub fn read_again(input: impl Read, hints: &Hints, visit: Visit) -> Result<(), Error> {
+    read_file(input, hints, &mut Summary::default(), Some(visit), false)
+}
+
+fn read_file(
+    input: impl Read,
+    hints: &Hints,
+    summary: &mut Summary,
+    visit: Option<Visit>,
+    hashes: bool,
+) -> Result<(), Error> {
     summary.description = hints.description.clone();
     let (head, input) = peek(Decoded::new(input)?, HEAD)?;
-    let mut source = Source::new(input);
+    let mut source = if hashes { Source::new(input) } else { Source::new(input).without_hash() };
     let mut reading = Reading { summary, hints, visit };
     let container = choose(&head, &hints.description);
     reading.summary.container = Some(container);
@@ -123,8 +138,8 @@ pub fn read(input: impl Read, hints: &Hints, summary: &mut Summary, visit: Optio
         Container::Tar => read_tar(&mut source, &mut reading)?,
         other => read_plain(other, &mut source, &hints.description, &mut reading)?,
     }
-    (summary.sha256, summary.length) = (source.sha256(), source.length());
-    if let Some(stated) = &hints.description.sha256 {
+    (summary.sha256, summary.length) = (source.sha256().unwrap_or_default(), source.length());
+    if let Some(stated) = hints.description.sha256.as_ref().filter(|_| hashes) {
         if !stated.eq_ignore_ascii_case(&summary.sha256) {
             return Err(Error::Invalid(format!("its SHA-256 is {}, and its metadata says {stated}", summary.sha256)));
         }

@@ -23,14 +23,15 @@ pub struct Envelope {
 }
 
 impl Envelope {
-    fn head(&self) -> String {
+    /// What stands before the records. In `cdni_v1` it needs nothing of the description but the id.
+    pub fn head(&self) -> String {
         match self.container {
             Container::Cdni => {
                 let directives = [
                     ("version", Some("cdni/1.0".to_owned())),
                     ("UUID", self.description.id.as_ref().map(|id| format!("urn:uuid:{id}"))),
                     ("claimed-origin", self.claimed_origin.clone()),
-                    ("remark", self.description.link.as_ref().map(|link| format!("{KEY} {}", serde_json::json!(link)))),
+                    ("remark", Some(format!("{KEY} ends this file with a hash"))),
                     ("record-type", Some(CDNI.to_owned())),
                     ("fields", Some(self.fields.join("\t"))),
                 ];
@@ -45,10 +46,16 @@ impl Envelope {
         }
     }
 
+    /// The line after a `cdni_v1` file's records that gives its place in its stream.
+    fn link_remark(&self) -> String {
+        let link = self.description.link.as_ref().filter(|_| self.container == Container::Cdni);
+        link.map(|link| format!("#remark:\t{KEY} {}\r\n", serde_json::json!(link))).unwrap_or_default()
+    }
+
     /// The size of the file that a body of `body_length` bytes makes, before compression.
     pub fn file_length(&self, body_length: u64) -> u64 {
         let tail = match self.container {
-            Container::Cdni => "#SHA256-hash:\t\r\n".len() + 64,
+            Container::Cdni => self.link_remark().len() + "#SHA256-hash:\t\r\n".len() + 64,
             Container::Json => "\n]}\n".len() - usize::from(body_length > 0),
             _ => 0,
         };
@@ -80,6 +87,11 @@ impl<W> Digesting<W> {
     pub fn into_inner(self) -> W {
         self.inner
     }
+
+    /// Carries on with the same digest, into another writer.
+    pub fn onto<V>(self, inner: V) -> Digesting<V> {
+        Digesting { inner, hasher: self.hasher, length: self.length }
+    }
 }
 
 impl<W: Write> Write for Digesting<W> {
@@ -99,6 +111,7 @@ impl<W: Write> Write for Digesting<W> {
 pub struct Writer<W> {
     out: Digesting<W>,
     container: Container,
+    link_remark: String,
     has_body: bool,
 }
 
@@ -106,11 +119,17 @@ impl<W: Write> Writer<W> {
     pub fn begin(out: W, envelope: &Envelope) -> io::Result<Writer<W>> {
         let mut out = Digesting::new(out);
         out.write_all(envelope.head().as_bytes())?;
-        Ok(Writer { out, container: envelope.container, has_body: false })
+        Ok(Writer { has_body: false, ..Writer::resume(out, envelope) })
+    }
+
+    /// Takes over a file whose head and first records have gone through `out`.
+    pub fn resume(out: Digesting<W>, envelope: &Envelope) -> Writer<W> {
+        Writer { out, container: envelope.container, link_remark: envelope.link_remark(), has_body: true }
     }
 
     /// `late` gives the records' extent to a JSON container whose head could not know it.
     pub fn finish(mut self, late: Option<Extent>) -> io::Result<Digesting<W>> {
+        self.out.write_all(self.link_remark.as_bytes())?;
         let tail = match self.container {
             Container::Cdni => format!("#SHA256-hash:\t{}\r\n", self.out.sha256()),
             Container::Json => {

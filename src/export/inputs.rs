@@ -164,15 +164,25 @@ impl Exporter {
             self.piece.shorten(length);
             end = self.process(input, &origin.start, Audience::Except(&left_out));
         }
+        self.take_batch(&origin, end.clone(), &left_out)?;
+        // Lines can be parsed out of turn only while they tell the parser nothing.
+        if end.parser == origin.start.parser && self.tailer.is_far_behind(&origin) {
+            self.burst(Origin { start: end, ..origin }, &left_out)?;
+        }
+        Ok(true)
+    }
+
+    /// Puts the batch in the bodies and the quarantine, and moves the log's cursor to `end`.
+    pub(super) fn take_batch(&mut self, origin: &Origin, end: Position, left_out: &[usize]) -> Result<()> {
         self.append_batch()?;
-        self.quarantine(&origin, &left_out)?;
+        self.quarantine(origin, left_out)?;
         self.warn_of_batch(origin.input);
         let run = &mut self.inputs[origin.input];
         run.state.counts.add(self.batch.counts);
         run.has_changed = true;
         self.bytes_read += end.offset() - origin.start.offset();
-        self.tailer.advance(&origin, &self.piece, end, self.batch.times);
-        Ok(true)
+        self.tailer.advance(origin, &self.piece, end, self.batch.times);
+        Ok(())
     }
 
     /// Makes a batch of the piece, and returns the position after it.
@@ -193,7 +203,7 @@ impl Exporter {
     }
 
     /// Where in the piece the format stops matching, if it plainly does, and what to tell the operator.
-    fn find_mismatch(&self, origin: &Origin) -> Option<(usize, String)> {
+    pub(super) fn find_mismatch(&self, origin: &Origin) -> Option<(usize, String)> {
         let (batch, counts) = (&self.batch, self.inputs[origin.input].state.counts);
         let has_ever_matched = counts.records + counts.unrouted + batch.counts.records + batch.counts.unrouted > 0;
         let run = &batch.rejections[batch.rejections.len() - batch.trailing_rejections..];

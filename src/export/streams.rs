@@ -32,7 +32,7 @@ impl Exporter {
                 None => {
                     last_id += 1;
                     let (id, body) = (StreamId(last_id), Body { opened: now, ..Body::default() });
-                    disk::make_folder(&spool::folder(&root, id))?;
+                    self.pending.appends.make_folder(&spool::folder(&root, id))?;
                     let absence = Some(Absence { since: now, last_log: 0, is_detached: false });
                     Outlet::new(
                         Stream {

@@ -21,6 +21,8 @@ pub struct Received {
     pub origin: String,
     pub at: Nanos,
     pub sha256: String,
+    /// The size and CRC-32 of its bytes in the inbox.
+    pub checksum: Option<(u64, u32)>,
     /// What is needed to read it again, and its place in its stream.
     pub description: Description,
     pub records: u64,

@@ -29,6 +29,8 @@ pub struct Body {
     pub opened: Nanos,
     pub length: u64,
     pub crc32: u32,
+    /// Its file's id, if it is the start of that file, which lacks only its ending.
+    pub id: Option<String>,
     /// None is empty.
     pub parts: Vec<Part>,
     pub gaps: Vec<Gap>,

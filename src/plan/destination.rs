@@ -281,7 +281,7 @@ impl Compiler<'_> {
             packaging.envelope.container = Container::Protobuf;
             packaging.needs_records = context.access.connect.kafka.control_topic.is_none();
             (packaging.is_streaming, packaging.cut.interval, packaging.cut.maximum_size) =
-                (true, 60 * SECOND, 16_000_000);
+                (true, 60 * SECOND, 8_000_000);
         }
         Ok(destination)
     }

@@ -10,7 +10,7 @@ use super::Compiler;
 use crate::access_log::{Defaults, Format, Kind, Mapping};
 use crate::config::{self, Mapped, OnMismatch};
 use crate::document::{Error, Node};
-use crate::record::{Text, Wanted};
+use crate::record::Wanted;
 use crate::route::Clients;
 use crate::spelling;
 use crate::time::{Instant, Nanos};
@@ -90,7 +90,7 @@ impl Compiler<'_> {
         let map = input.fields.keys().map(mapping).collect::<Result<_, _>>()?;
         let proxies =
             node.get("trusted-proxies").check(input.trusted_proxies.0.iter().map(|text| network(text)).collect())?;
-        let clients = Clients::new(proxies, self.plan.writes(Text::SessionId), &mut wanted);
+        let clients = Clients::new(proxies, |text| self.plan.writes(text), &mut wanted);
         let kind = node.get("format").check(input.format.as_deref().map_or(Ok(Kind::Auto), str::parse))?;
         Ok(Input {
             name: input.name.clone(),

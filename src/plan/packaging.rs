@@ -63,6 +63,11 @@ impl Cut {
 }
 
 impl Packaging {
+    /// Whether a body can be written as the start of its file, so that sealing need not copy it.
+    pub fn seals_in_place(&self) -> bool {
+        self.container() != Container::Json && !self.is_compressed
+    }
+
     /// `at` is the `container-metadata` that `spec` was read from.
     pub(super) fn new(
         spec: &ContainerSpec,

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use super::group::Groups;
 use super::{BUCKET, Query};
 use crate::error::Result;
-use crate::kpi::{Content, Contents, Insights, Request, Sessions};
+use crate::kpi::{Content, Contents, Insights, Request, Sessions, TerminalCounts};
 use crate::ledger::Segment;
 use crate::plan::Plan;
 use crate::record::{Number, Text};
@@ -44,8 +44,7 @@ pub(super) struct Sums {
 pub(super) struct Audience {
     contents: Contents,
     sessions: Sessions,
-    /// There are only a few kinds.
-    terminals: Vec<(Vec<u8>, u64)>,
+    terminals: TerminalCounts,
 }
 
 /// Some rows of one row group.
@@ -73,17 +72,6 @@ impl Rows<'_> {
     }
 }
 
-impl Audience {
-    #[inline]
-    fn add_terminal(&mut self, kind: &[u8], count: u64) {
-        // A loop beats a call to compare words this short.
-        match self.terminals.iter_mut().find(|(known, _)| known.len() == kind.len() && known.iter().eq(kind)) {
-            Some((_, total)) => *total += count,
-            None => self.terminals.push((kind.to_vec(), count)),
-        }
-    }
-}
-
 impl Sums {
     fn add(&mut self, rows: &Rows, sessions: &Mutex<Sessions>) {
         let (columns, first) = (rows.columns, COMMON.len() + FIGURES.len());
@@ -100,9 +88,7 @@ impl Sums {
         }
         let Some(audience) = &mut self.audience else { return };
         rows.add_contents(first, &mut audience.contents);
-        rows.chosen
-            .iter()
-            .for_each(|&row| audience.add_terminal(columns.text(first + 2, row).unwrap_or(b"unknown"), 1));
+        rows.chosen.iter().for_each(|&row| audience.terminals.add(columns.number(first + 2, row)));
         let mut sessions = lock(sessions);
         for &row in rows.chosen {
             if let (Some(key), Some(end)) = (columns.number(first + 1, row), rows.time(row)) {
@@ -116,7 +102,7 @@ impl Sums {
         self.last = self.last.max(other.last);
         if let (Some(audience), Some(theirs)) = (&mut self.audience, other.audience) {
             audience.contents.merge(theirs.contents);
-            theirs.terminals.iter().for_each(|(kind, count)| audience.add_terminal(kind, *count));
+            audience.terminals.merge(theirs.terminals);
         }
     }
 }
@@ -154,8 +140,7 @@ impl Scan<'_> {
             let parts = self.in_parallel(&[Column::ContentKey], &|| leaders.clone(), &count)?;
             parts.into_iter().for_each(|part| contents.merge(part));
         }
-        let terminals = terminals.iter().map(|(kind, count)| (String::from_utf8_lossy(kind).into_owned(), *count));
-        Ok(Insights { top_content: self.name_leaders(&contents)?, terminals: terminals.collect(), ..insights })
+        Ok(Insights { top_content: self.name_leaders(&contents)?, terminals: terminals.by_name(), ..insights })
     }
 
     /// Looks each leader's URL up in a row group that has it.

@@ -3,32 +3,35 @@
 use ipnet::IpNet;
 
 use crate::record::{Record, Side, Slot, Text, Wanted};
-use crate::{address, cmcd};
+use crate::{address, cmcd, scan};
 
 pub struct Clients {
     /// The proxies whose `X-Forwarded-For` is believed.
     proxies: Vec<IpNet>,
     forwarded_for: Slot,
+    /// Whether any destination gets the address itself, which is then put in its plainest form.
+    writes_address: bool,
     /// The header that may hold a session id, if any destination wants one.
     session_header: Option<Slot>,
 }
 
 impl Clients {
     /// Adds to `wanted` the headers that it will read.
-    pub fn new(proxies: Vec<IpNet>, finds_sessions: bool, wanted: &mut Wanted) -> Clients {
+    pub fn new(proxies: Vec<IpNet>, is_written: impl Fn(Text) -> bool, wanted: &mut Wanted) -> Clients {
         let forwarded_for = Slot::header(Side::Request, "x-forwarded-for");
-        let session_header = finds_sessions.then(|| Slot::header(Side::Request, cmcd::SESSION_HEADER));
+        let session_header = is_written(Text::SessionId).then(|| Slot::header(Side::Request, cmcd::SESSION_HEADER));
         session_header
             .iter()
             .chain(Some(&forwarded_for).filter(|_| !proxies.is_empty()))
             .for_each(|slot| wanted.add(slot));
-        Clients { proxies, forwarded_for, session_header }
+        Clients { proxies, forwarded_for, writes_address: is_written(Text::ClientIp), session_header }
     }
 
     /// `decoded` is scratch space.
     pub fn apply(&self, record: &mut Record, decoded: &mut Vec<u8>) {
         if let Some(logged) = record.span(Text::ClientIp)
-            && (!self.proxies.is_empty() || record.bytes(logged).iter().any(|byte| matches!(byte, b',' | b':')))
+            && (!self.proxies.is_empty()
+                || scan::has_any(record.bytes(logged), |byte| (byte == b',') | (self.writes_address & (byte == b':'))))
         {
             self.find_client(record);
         }

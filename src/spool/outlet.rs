@@ -1,11 +1,12 @@
 //! One stream's open body: takes records, and cuts files by time and size.
 
 use std::collections::BTreeMap;
+use std::io::{self, Sink, Write};
 use std::path::Path;
 
 use super::body_path;
 use crate::batch::Output;
-use crate::container::{Extent, Gap, GapKind, Link, NameParts};
+use crate::container::{Digesting, Extent, Gap, GapKind, Link, NameParts};
 use crate::disk::Appends;
 use crate::error::Result;
 use crate::ledger::{Body, Db, File, Part, Recipe, Stream};
@@ -17,12 +18,18 @@ use crate::time::{BUCKET_SECONDS, Instant, Nanos, SECOND};
 const LINK_ALLOWANCE: u64 = 900;
 /// Room for one member's header, padding and sidecar in an archive.
 const MEMBER_ALLOWANCE: u64 = 4096;
+/// A body is written when it has this much in memory.
+const WRITE_SIZE: usize = 64 << 10;
 
 /// What all outlets have done since the last commit.
 #[derive(Default)]
 pub struct Pending {
     pub appends: Appends,
     pub closed: Vec<File>,
+    /// By file id.
+    pub digests: Vec<(String, Digesting<Sink>)>,
+    /// How much they hold in memory.
+    pub unwritten: usize,
 }
 
 pub struct Outlet {
@@ -32,6 +39,8 @@ pub struct Outlet {
     overhead: u64,
     /// The end of the body, not yet written to its file.
     unwritten: Vec<u8>,
+    /// Of a body that is sealed in place, if all of it was written by this process.
+    digest: Option<Digesting<Sink>>,
     usage: BTreeMap<u64, Extent>,
     has_changed: bool,
     has_new_packaging: bool,
@@ -45,6 +54,7 @@ impl Outlet {
             packaging,
             overhead,
             unwritten: Vec::new(),
+            digest: None,
             usage: BTreeMap::new(),
             has_changed: is_new,
             has_new_packaging: is_new,
@@ -112,10 +122,8 @@ impl Outlet {
     fn room(&self, now: Nanos) -> (u64, u64) {
         let body = &self.stream.body;
         let Some(members) = &self.packaging.members else {
-            return (
-                self.packaging.cut.maximum_size.saturating_sub(self.overhead + body.length),
-                if body.parts.is_empty() { 0 } else { u64::MAX },
-            );
+            let (length, in_part) = body.parts.first().map_or((0, 0), |part| (part.length, u64::MAX));
+            return (self.packaging.cut.maximum_size.saturating_sub(self.overhead + length), in_part);
         };
         let wrapping = (body.parts.len() as u64 + 2) * (self.overhead + MEMBER_ALLOWANCE);
         let part = body.parts.last().filter(|part| part.opened / members.interval == now / members.interval);
@@ -133,6 +141,12 @@ impl Outlet {
             let first = (first_end - start) as u64;
             if self.room(now).0 < first && self.stream.body.length > 0 {
                 self.close(now, root, pending)?;
+            }
+            if self.stream.body.length == 0 && self.packaging.seals_in_place() {
+                let (id, mut envelope) = (system::new_id()?, self.packaging.envelope.clone());
+                envelope.description.id = Some(id.clone());
+                (self.stream.body.id, self.digest) = (Some(id), Some(Digesting::new(io::sink())));
+                self.push(envelope.head().as_bytes(), root, pending)?;
             }
             if self.room(now).1 < first {
                 self.stream.body.parts.push(Part { opened: now, ..Part::default() });
@@ -152,27 +166,44 @@ impl Outlet {
             }
             part.ccid.merge(&output.ccid);
             part.length += bytes.len() as u64;
-            let mut crc32 = crc32fast::Hasher::new_with_initial(body.crc32);
-            crc32.update(bytes);
-            (body.crc32, body.length) = (crc32.finalize(), body.length + bytes.len() as u64);
-            self.unwritten.extend_from_slice(bytes);
+            self.push(bytes, root, pending)?;
             (records, start) = (rest, start + bytes.len());
         }
         Ok(())
     }
 
-    pub fn unwritten(&self) -> usize {
-        self.unwritten.len()
+    fn push(&mut self, bytes: &[u8], root: &Path, pending: &mut Pending) -> Result<()> {
+        if bytes.len() >= WRITE_SIZE {
+            self.write(root, pending)?;
+            self.stream.body.length += bytes.len() as u64;
+            return self.write_end(bytes, root, pending);
+        }
+        self.stream.body.length += bytes.len() as u64;
+        self.unwritten.extend_from_slice(bytes);
+        pending.unwritten += bytes.len();
+        if self.unwritten.len() >= WRITE_SIZE { self.write(root, pending) } else { Ok(()) }
     }
 
+    /// Writes what the body has in memory. Only then is its checksum current.
     pub fn write(&mut self, root: &Path, pending: &mut Pending) -> Result<()> {
-        if !self.unwritten.is_empty() {
-            let offset = self.stream.body.length - self.unwritten.len() as u64;
-            pending.appends.write(&body_path(root, self.stream.id, self.stream.sequence), offset, &self.unwritten)?;
-            self.unwritten.shrink_to(2 * self.unwritten.len());
-            self.unwritten.clear();
+        let mut bytes = std::mem::take(&mut self.unwritten);
+        if !bytes.is_empty() {
+            self.write_end(&bytes, root, pending)?;
+            pending.unwritten -= bytes.len();
+            bytes.shrink_to(4 * bytes.len());
+            bytes.clear();
+            self.unwritten = bytes;
         }
         Ok(())
+    }
+
+    fn write_end(&mut self, bytes: &[u8], root: &Path, pending: &mut Pending) -> Result<()> {
+        let Stream { id, sequence, body, .. } = &mut self.stream;
+        let mut crc32 = crc32fast::Hasher::new_with_initial(body.crc32);
+        crc32.update(bytes);
+        body.crc32 = crc32.finalize();
+        self.digest.iter_mut().for_each(|digest| _ = digest.write(bytes));
+        pending.appends.write(&body_path(root, *id, *sequence), body.length - bytes.len() as u64, bytes)
     }
 
     /// Whether the body's interval is over. A clock that steps back ends it too.
@@ -204,7 +235,8 @@ impl Outlet {
             mended: body.mended.clone(),
             via: body.via.iter().cloned().chain(self.packaging.is_relay.then(|| self.packaging.node.clone())).collect(),
         };
-        let id = system::new_id()?;
+        let id = body.id.clone().map_or_else(system::new_id, Ok)?;
+        pending.digests.extend(self.digest.take().map(|digest| (id.clone(), digest)));
         pending.closed.push(File {
             stream: stream.id,
             sequence: stream.sequence,

@@ -1,6 +1,9 @@
 //! Turns a closed body into its file: wrapped, hashed, compressed and synced.
+//!
+//! A body that began with its file's head is given the ending and a second name. Any other is copied.
 
-use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::io::{self, BufReader, BufWriter, Read, Sink, Write};
+use std::path::Path;
 
 use flate2::write::GzEncoder;
 use flate2::{Compression, CrcReader, CrcWriter};
@@ -9,16 +12,19 @@ use sha2::{Digest, Sha256};
 use super::outlet::name_of;
 use super::{body_path, damaged, file_path};
 use crate::container::{self, Container, Description, Digesting, Envelope, Member, Writer};
+use crate::disk::Appends;
 use crate::error::{Doing, Result};
-use crate::ledger::{Body, File, FileState, Part};
-use crate::plan::{Delivery, Packaging};
+use crate::ledger::{Body, Db, File, FileState, Part, Recipe};
+use crate::plan::{Delivery, Packaging, Plan};
 use crate::pulse::Beating;
-use crate::state::{Sleeper, State};
+use crate::state::{Sleeper, State, lock};
 use crate::{disk, system};
 
 const BUFFER: usize = 256 << 10;
 /// Level 2 takes half the CPU of the usual 6, for files a sixth larger.
 const GZIP_LEVEL: u32 = 2;
+/// Small files share a sync and a commit, until they are this large together.
+const GROUP_SIZE: u64 = 16 << 20;
 
 /// Seals every closed body, each stream's in order. Returns how many there were.
 pub fn seal_all(state: &State) -> Result<usize> {
@@ -29,92 +35,123 @@ pub fn seal_all(state: &State) -> Result<usize> {
             return Ok(count);
         }
         count += files.len();
-        files.into_iter().try_for_each(|file| seal(state, file))?;
+        let mut files = files.into_iter().peekable();
+        while files.peek().is_some() {
+            let (mut appends, mut group, mut size) = (Appends::default(), Vec::new(), 0);
+            while let Some(file) = files.next_if(|_| size < GROUP_SIZE) {
+                size += file.size;
+                group.push(seal(state, file, &mut appends)?);
+            }
+            disk::crash_point("seal-written");
+            appends.sync(&state.folder)?;
+            disk::crash_point("seal-synced");
+            let plan = state.plan();
+            state.ledger.write(|db| group.iter_mut().try_for_each(|file| publish(db, &plan, file)))?;
+            disk::crash_point("seal-recorded");
+            for file in group {
+                state.wake(Sleeper::Delivery(file.stream));
+                disk::remove(&body_path(&state.folder, file.stream, file.sequence))?;
+            }
+        }
     }
 }
 
-fn seal(state: &State, mut file: File) -> Result<()> {
+/// Writes a file beside its body. Nobody reads it until the ledger says that it is sealed.
+fn seal(state: &State, mut file: File, appends: &mut Appends) -> Result<File> {
     let (source, target) = (body_path(&state.folder, file.stream, file.sequence), file_path(&state.folder, &file));
-    let mut recipe = file.recipe.take().ok_or_else(|| damaged(&source, "has no recipe in the ledger"))?;
-    recipe.link.previous = state
+    let recipe = file.recipe.take().ok_or_else(|| damaged(&source, "has no recipe in the ledger"))?;
+    let Recipe { packaging, body, mut link } = *recipe;
+    link.previous = state
         .ledger
         .read(|db| db.file(file.stream, file.sequence - 1))?
         .map(|previous| previous.sha256)
         .filter(|sha256| !sha256.is_empty());
-    let packaging = &recipe.packaging;
     let mut description = Description {
         id: Some(file.id.clone()),
         extent: Some(file.extent),
-        link: Some(recipe.link.clone()),
+        link: Some(link),
+        container_type: Some(packaging.container()),
         ..packaging.envelope.description.clone()
     };
-    description.container_type = Some(packaging.container());
 
-    let body: Box<dyn Read> = match std::fs::File::open(&source) {
-        _ if recipe.body.length == 0 => Box::new(io::empty()),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(damaged(&source, "is missing")),
-        body => Box::new(body.doing("open", source.display())?),
-    };
-    let mut body = CrcReader::new(Beating(body).take(recipe.body.length));
-    let temporary = target.with_extension("part");
-    let out = disk::create(&temporary)?;
-    let mut checked = CrcWriter::new(&out);
-    let written = write_file(&mut checked, packaging, &description, &recipe.body, &mut body);
-    if written.is_err() {
-        disk::remove(&temporary)?;
+    if body.id.is_some() {
+        // An earlier try may have left its ending.
+        if !disk::cut_back(&source, body.length)? {
+            return Err(damaged(&source, "is missing or cut short"));
+        }
+        let known = lock(&state.digests).remove(&file.id);
+        let digest = known.map_or_else(|| digest_of(&source, &body), Ok)?;
+        let envelope = Envelope { description: description.clone(), ..packaging.envelope.clone() };
+        let ended = Writer::resume(digest.onto(Vec::new()), &envelope).finish(None).doing("end", source.display())?;
+        (file.sha256, file.length, file.size) = (ended.sha256(), ended.length(), ended.length());
+        let (ending, mut crc32) = (ended.into_inner(), crc32fast::Hasher::new_with_initial(body.crc32));
+        crc32.update(&ending);
+        file.crc32 = crc32.finalize();
+        appends.write(&source, body.length, &ending)?;
+        appends.link(&source, &target)?;
+    } else {
+        let mut out = CrcWriter::new(appends.create(&target)?);
+        let written = read_body(&source, &body, |records| {
+            write_file(&mut out, &packaging, &description, &body, records).doing("write", target.display())
+        });
+        (file.sha256, file.length) = written.inspect_err(|_| _ = disk::remove(&target))?;
+        (file.size, file.crc32) = (out.get_ref().metadata().doing("measure", target.display())?.len(), out.crc().sum());
     }
-    (file.sha256, file.length) = written.doing("write", temporary.display())?;
-    if body.crc().sum() != recipe.body.crc32 {
-        return Err(damaged(&source, "does not match its checksum"));
-    }
-    disk::sync(&out, &temporary)?;
-    disk::crash_point("seal-written");
-    disk::rename(&temporary, &target)?;
-    disk::crash_point("seal-renamed");
 
     description.sha256 = Some(file.sha256.clone());
-    file = File {
+    Ok(File {
         state: FileState::Sealed,
         sealed: system::steady_now(),
-        size: out.metadata().doing("measure", target.display())?.len(),
-        crc32: checked.crc().sum(),
         is_compressed: packaging.is_compressed,
-        media_type: packaging.media_type.clone(),
+        media_type: packaging.media_type,
         has_sidecar: packaging.cut.has_sidecar,
         description: Some(Box::new(description)),
         ..file
+    })
+}
+
+fn digest_of(path: &Path, body: &Body) -> Result<Digesting<Sink>> {
+    read_body(path, body, |bytes| {
+        let mut digest = Digesting::new(io::sink());
+        io::copy(&mut BufReader::with_capacity(BUFFER, bytes), &mut digest).doing("read", path.display())?;
+        Ok(digest)
+    })
+}
+
+/// Lets `read` take a body to its end, and fails if that was not as the ledger has it.
+fn read_body<T>(path: &Path, body: &Body, read: impl FnOnce(&mut dyn Read) -> Result<T>) -> Result<T> {
+    let bytes: Box<dyn Read> = match std::fs::File::open(path) {
+        _ if body.length == 0 => Box::new(io::empty()),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(damaged(path, "is missing")),
+        file => Box::new(file.doing("open", path.display())?),
     };
-    publish(state, &mut file)?;
-    disk::crash_point("seal-recorded");
-    state.wake(Sleeper::Delivery(file.stream));
-    disk::remove(&source)
+    let mut bytes = CrcReader::new(Beating(bytes).take(body.length));
+    let outcome = read(&mut bytes)?;
+    if bytes.crc().sum() == body.crc32 { Ok(outcome) } else { Err(damaged(path, "does not match its checksum")) }
 }
 
 /// Records a sealed file. In a feed it gets its page now, so that an archive never changes.
-fn publish(state: &State, file: &mut File) -> Result<()> {
-    let plan = state.plan();
-    state.ledger.write(|db| {
-        let (partner, name) = db.stream_name(file.stream)?;
-        let destination = plan.destination(&partner, &name);
-        let archive_size = match destination.map(|destination| &destination.delivery) {
-            Some(Delivery::Feed { archive_size, .. }) => Some(*archive_size),
-            // A feed that is out of the config may come back.
-            None => Some(100),
-            Some(_) => None,
-        };
-        if let Some(archive_size) = archive_size {
-            // A feed has room for a sidecar, so a file that cannot describe itself always gets one.
-            let is_bare = file
-                .description
-                .as_ref()
-                .and_then(|description| description.container_type)
-                .is_some_and(|container| !container.describes_itself());
-            file.has_sidecar |= is_bare && destination.is_some();
-            let (page, count) = db.last_page(file.stream)?;
-            file.page = page + u64::from(page == 0 || count >= archive_size);
-        }
-        db.put_file(file)
-    })
+fn publish(db: &Db, plan: &Plan, file: &mut File) -> Result<()> {
+    let (partner, name) = db.stream_name(file.stream)?;
+    let destination = plan.destination(&partner, &name);
+    let archive_size = match destination.map(|destination| &destination.delivery) {
+        Some(Delivery::Feed { archive_size, .. }) => Some(*archive_size),
+        // A feed that is out of the config may come back.
+        None => Some(100),
+        Some(_) => None,
+    };
+    if let Some(archive_size) = archive_size {
+        // A feed has room for a sidecar, so a file that cannot describe itself always gets one.
+        let is_bare = file
+            .description
+            .as_ref()
+            .and_then(|description| description.container_type)
+            .is_some_and(|container| !container.describes_itself());
+        file.has_sidecar |= is_bare && destination.is_some();
+        let (page, count) = db.last_page(file.stream)?;
+        file.page = page + u64::from(page == 0 || count >= archive_size);
+    }
+    db.put_file(file)
 }
 
 /// Writes a whole file from its body. Returns its SHA-256 and its length, both before compression.

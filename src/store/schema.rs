@@ -73,7 +73,12 @@ impl Column {
 pub(super) fn message() -> String {
     let field = |(name, column): &(&str, Column)| match column {
         Column::Time => format!("optional int64 {name} (TIMESTAMP(MICROS,true));"),
-        Column::DurationMicros | Column::Bytes | Column::Number(_) | Column::ContentKey | Column::SessionKey => {
+        Column::DurationMicros
+        | Column::Bytes
+        | Column::Number(_)
+        | Column::ContentKey
+        | Column::SessionKey
+        | Column::Terminal => {
             format!("optional int64 {name};")
         }
         Column::Cached => format!("optional boolean {name};"),

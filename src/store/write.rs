@@ -27,7 +27,7 @@ const GROUP_TEXT: usize = 24 << 20;
 /// One column of the row group that is being filled.
 #[derive(Default)]
 struct Buffer {
-    /// 1 for each row that has a value, and 0 for each null.
+    /// 1 for each row that has a value, and 0 for each null before the last of those.
     levels: Vec<i16>,
     /// The numbers, or where each text ends in `text`.
     values: Vec<i64>,
@@ -35,17 +35,26 @@ struct Buffer {
 }
 
 impl Buffer {
-    fn push_number(&mut self, value: Option<u64>) {
-        self.levels.push(value.is_some().into());
-        self.values.extend(value.map(|value| value as i64));
+    #[inline]
+    fn push_number(&mut self, row: usize, value: Option<u64>) {
+        if let Some(value) = value {
+            if self.levels.len() < row {
+                self.levels.resize(row, 0);
+            }
+            self.levels.push(1);
+            self.values.push(value as i64);
+        }
     }
 
-    fn push_text(&mut self, value: Option<&[u8]>) {
-        value.into_iter().for_each(|value| uri::push_utf8(value, &mut self.text));
-        self.push_number(value.map(|_| self.text.len() as u64));
+    #[inline]
+    fn push_text(&mut self, row: usize, value: Option<&[u8]>) {
+        if let Some(value) = value {
+            uri::push_utf8(value, &mut self.text);
+            self.push_number(row, Some(self.text.len() as u64));
+        }
     }
 
-    fn push_extra(&mut self, record: &Record) {
+    fn push_extra(&mut self, row: usize, record: &Record) {
         let start = self.text.len();
         for (side, name, value) in record.named() {
             self.text.push(if self.text.len() == start { b'{' } else { b',' });
@@ -59,10 +68,11 @@ impl Buffer {
             self.text.push(b':');
             json::push_string(value, &mut self.text);
         }
-        self.push_text((self.text.len() > start).then_some(b"}"));
+        self.push_text(row, (self.text.len() > start).then_some(b"}"));
     }
 
-    fn write(&mut self, writer: &mut ColumnWriter) -> Result<(), ParquetError> {
+    fn write(&mut self, rows: usize, writer: &mut ColumnWriter) -> Result<(), ParquetError> {
+        self.levels.resize(rows, 0);
         let levels = Some(&self.levels[..]);
         match writer {
             ColumnWriter::Int64ColumnWriter(writer) => writer.write_batch(&self.values, levels, None),
@@ -93,6 +103,9 @@ pub struct SegmentWriter {
     writer: SerializedFileWriter<CrcWriter<File>>,
     terminals: kpi::Terminals,
     buffers: [Buffer; COLUMNS.len()],
+    /// How many records the buffers hold, and how much text those had.
+    rows: usize,
+    size: usize,
 }
 
 /// Keeps the cause of a full disk, so that it is treated as one.
@@ -129,48 +142,54 @@ impl SegmentWriter {
             segment,
             terminals: kpi::Terminals::default(),
             buffers: std::array::from_fn(|_| Buffer::default()),
+            rows: 0,
+            size: 0,
         })
     }
 
     pub fn push(&mut self, record: &Record, file_id: &str) -> Result<()> {
-        let mut text = 0;
+        let row = self.rows;
         for ((_, column), buffer) in COLUMNS.iter().zip(&mut self.buffers) {
             match *column {
-                Column::Time => buffer.push_number(record.number(Number::End).map(|nanos| nanos / 1000)),
-                Column::DurationMicros => buffer.push_number(record.number(Number::Duration).map(|nanos| nanos / 1000)),
-                Column::Bytes => buffer.push_number(record.billed_bytes()),
-                Column::Number(number) => buffer.push_number(record.number(number)),
-                Column::Cached => buffer.push_number(record.number(Number::Cached)),
-                Column::Text(text) => buffer.push_text(record.text(text)),
-                Column::UpstreamUri => buffer.push_text(record.upstream_uri()),
-                Column::OtherUri => {
-                    buffer.push_text(record.text(Text::Uri).filter(|&uri| Some(uri) != record.upstream_uri()))
+                Column::Time => buffer.push_number(row, record.number(Number::End).map(|nanos| nanos / 1000)),
+                Column::DurationMicros => {
+                    buffer.push_number(row, record.number(Number::Duration).map(|nanos| nanos / 1000))
                 }
-                Column::Extra => buffer.push_extra(record),
-                Column::FileId => buffer.push_text(Some(file_id.as_bytes())),
-                Column::ContentKey => buffer.push_number(record.upstream_uri().map(kpi::content_key)),
-                Column::SessionKey => buffer.push_number(record.text(Text::SessionId).map(kpi::key)),
+                Column::Bytes => buffer.push_number(row, record.billed_bytes()),
+                Column::Number(number) => buffer.push_number(row, record.number(number)),
+                Column::Cached => buffer.push_number(row, record.number(Number::Cached)),
+                Column::Text(text) => buffer.push_text(row, record.text(text)),
+                Column::UpstreamUri => buffer.push_text(row, record.upstream_uri()),
+                Column::OtherUri => {
+                    buffer.push_text(row, record.text(Text::Uri).filter(|&uri| Some(uri) != record.upstream_uri()))
+                }
+                Column::Extra => buffer.push_extra(row, record),
+                Column::FileId => buffer.push_text(row, Some(file_id.as_bytes())),
+                Column::ContentKey => buffer.push_number(row, record.upstream_uri().map(kpi::content_key)),
+                Column::SessionKey => buffer.push_number(row, record.text(Text::SessionId).map(kpi::key)),
                 Column::Terminal => {
-                    buffer.push_text(record.text(Text::UserAgent).map(|agent| self.terminals.kind(agent).as_bytes()))
+                    buffer.push_number(row, record.text(Text::UserAgent).map(|agent| self.terminals.kind(agent).into()))
                 }
             }
-            text += buffer.text.len();
         }
         self.segment.records += 1;
-        if self.buffers[0].levels.len() >= GROUP_ROWS || text >= GROUP_TEXT {
+        self.rows += 1;
+        self.size += record.size();
+        if self.rows >= GROUP_ROWS || self.size >= GROUP_TEXT {
             self.write_group().map_err(to_io).doing("write", self.path.display())?;
         }
         Ok(())
     }
 
     fn write_group(&mut self) -> Result<(), ParquetError> {
-        if self.buffers[0].levels.is_empty() {
+        let (rows, _) = (std::mem::take(&mut self.rows), std::mem::take(&mut self.size));
+        if rows == 0 {
             return Ok(());
         }
         let mut group = self.writer.next_row_group()?;
         for buffer in &mut self.buffers {
             if let Some(mut column) = group.next_column()? {
-                buffer.write(column.untyped())?;
+                buffer.write(rows, column.untyped())?;
                 column.close()?;
             }
         }

@@ -76,8 +76,7 @@ fn a_corrupt_file_is_pulled_again_and_then_quarantined() {
 #[test]
 fn a_known_id_with_other_content_is_quarantined() {
     let site = publisher(&["feed"]);
-    let original = site.read("www/a");
-    site.write("www/b", original[..original.find("#SHA256").unwrap()].replace("GET", "PUT"));
+    site.write("www/b", without_hash(&site.read("www/a")).replace("GET", "PUT"));
     site.write("www/feed", feed(None, &["b", "a"]));
     assert!(site.exits(1, ONCE).1.contains("other content"));
     assert_eq!(site.totals().0, 10);

@@ -7,7 +7,7 @@ const EDGE_POINTS: [&str; 9] = [
     "bodies-synced",
     "committed",
     "seal-written",
-    "seal-renamed",
+    "seal-synced",
     "seal-recorded",
     "delivery-prepared",
     "delivery-committed",

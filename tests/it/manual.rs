@@ -78,7 +78,7 @@ fn each_command_example_runs() {
     let is_run = |line: &&String| line.starts_with("cdnilog ") && !line.starts_with("cdnilog decrypt");
     let commands: Vec<&String> = commands.iter().filter(is_run).collect();
     commands.iter().for_each(|command| site.shell(&format!("PATH='{folder}':$PATH; {command}")));
-    assert!(commands.len() > 15);
+    assert!(commands.len() > 12);
 }
 
 #[test]

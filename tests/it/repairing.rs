@@ -92,10 +92,7 @@ fn a_refused_file_is_taken_after_its_cause_is_mended_even_if_its_source_has_it_n
     for (name, first) in [("a", 0), ("b", 10)] {
         site.write("log", lines(first..first + 10));
         let file = site.exits(0, "convert log").0;
-        site.write(
-            &format!("out/{name}"),
-            if name == "a" { file[..file.find("#SHA256").unwrap()].to_owned() } else { file },
-        );
+        site.write(&format!("out/{name}"), if name == "a" { without_hash(&file) } else { file });
     }
     site.add_collector("require-hash: true");
     site.exits(1, COLLECT);

@@ -34,6 +34,11 @@ pub fn all(ids: Range<u64>) -> Vec<u64> {
     ids.collect()
 }
 
+/// A `cdni_v1` file as a program would write it that leaves out the optional hash.
+pub fn without_hash(file: &str) -> String {
+    file.split_inclusive('\n').filter(|line| !line.starts_with("#SHA256") && !line.starts_with("#remark")).collect()
+}
+
 pub fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     encoder.write_all(bytes).unwrap();

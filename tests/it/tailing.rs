@@ -321,3 +321,27 @@ fn wrong_hosts_are_warned_of_and_backfill_makes_up_for_them() {
     (0..2).for_each(|_| drop(site.exits(0, "backfill -c edge.yaml --partner one logs/access.log")));
     assert_eq!(site.ids("out"), all(0..5));
 }
+
+#[test]
+fn a_backlog_that_several_cores_parse_keeps_its_order_its_columns_and_its_line_numbers() {
+    let site = Site::new(&EDGE.replace("default-host", "format: w3c, default-host"));
+    let (padding, mut log) = ("x".repeat(900), String::new());
+    for id in 0..9000 {
+        let is_swapped = id / 3000 == 1;
+        if id % 3000 == 0 {
+            log += &format!(
+                "#Fields: date time cs-uri {}\n",
+                if is_swapped { "sc-bytes sc-status" } else { "sc-status sc-bytes" }
+            );
+        }
+        let ending = if is_swapped { format!("{id} 200") } else { format!("200 {id}") };
+        log +=
+            &format!("2026-03-01 12:00:00 /{padding}?n={id} {ending}\n{}", if id == 4999 { "rubbish\n" } else { "" });
+    }
+    site.write("logs/access.log", log + &"rubbish\n".repeat(200_000) + &lines(0..1));
+    assert!(site.exits(1, "run -c edge.yaml --once").1.contains("access.log:9005 does not match"));
+    let sizes: Vec<u64> = site.records("out").iter().map(|record| record["sc-total-bytes"].as_u64().unwrap()).collect();
+    assert!(sizes == all(0..9000));
+    assert_eq!(site.input()["rejected"], 1);
+    assert!(site.exits(0, "quarantine list -c edge.yaml").0.contains("access.log:5003"));
+}

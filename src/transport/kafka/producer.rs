@@ -20,6 +20,10 @@ use crate::transport::{Parcel, Sink, Undeliverable};
 
 /// How long messages go one to a request, after a broker has refused a batch for its size.
 const SINGLY_FOR: Duration = Duration::from_secs(30);
+/// A batch is queued only when the one before it has been answered. An idempotent librdkafka sends no sooner anyway,
+/// and spins for as long as a full batch waits.
+const BATCH_MESSAGES: usize = 1500;
+const BATCH_BYTES: usize = 750_000;
 /// Stands for a heartbeat, where a message's place in its segment would.
 const HEARTBEAT: usize = usize::MAX;
 
@@ -73,6 +77,29 @@ enum Fate {
     TooLarge,
 }
 
+/// By the places of their messages.
+type Errors = Vec<(usize, KafkaError)>;
+
+/// Returns how many messages this has queued: one, or none.
+fn queue(producer: &BaseProducer<Reports>, mut message: BaseRecord<(), [u8], usize>, errors: &mut Errors) -> usize {
+    loop {
+        match producer.send(message) {
+            Ok(()) => return 1,
+            // `properties` can make the queue shorter than a batch.
+            Err((KafkaError::MessageProduction(Code::QueueFull), back))
+                if lock(&producer.context().outcomes).last().is_none_or(|(_, error)| error.is_none()) =>
+            {
+                message = back
+            }
+            Err((error, back)) => {
+                errors.push((back.delivery_opaque, error));
+                return 0;
+            }
+        }
+        producer.poll(Duration::from_millis(2));
+    }
+}
+
 fn is_too_large(error: &KafkaError) -> bool {
     matches!(error.rdkafka_error_code(), Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge))
 }
@@ -80,14 +107,13 @@ fn is_too_large(error: &KafkaError) -> bool {
 impl Producer {
     pub fn new(push: &Push, stream: &str) -> Result<Producer> {
         let (connect, timeout) = (&push.access.connect, push.access.connect.timeout());
-        let millis = timeout.as_millis().to_string();
+        let (millis, batch) = (timeout.as_millis().to_string(), BATCH_MESSAGES.to_string());
         let defaults = [
             ("compression.type", "lz4"),
             // A transaction that follows closely on the last is told to wait, and the usual pause is 100 ms.
             ("retry.backoff.ms", "20"),
             ("message.timeout.ms", &millis),
-            ("queue.buffering.max.kbytes", "16384"),
-            ("queue.buffering.max.messages", "20000"),
+            ("batch.num.messages", &batch),
         ];
         let (topic, mut config) = settings(&push.endpoint, &push.access, &defaults)?;
         config.set("enable.idempotence", "true").set("acks", "all");
@@ -187,7 +213,7 @@ impl Producer {
         fates: &mut [Fate],
         description: &Description,
         link: &Link,
-    ) -> Vec<(usize, KafkaError)> {
+    ) -> Errors {
         let (producer, link_text) = (&connection.producer, serde_json::json!(link).to_string());
         let layout = description.layout();
         let layout =
@@ -199,21 +225,12 @@ impl Producer {
             (ACCOUNT, description.account_id.as_ref()),
             (LAYOUT, layout.as_ref()),
         ];
-        let (mut errors, mut expected) = (Vec::new(), 0);
-        let mut queue = |mut message: BaseRecord<(), [u8], usize>| loop {
-            match producer.send(message) {
-                Ok(()) => break expected += 1,
-                Err((KafkaError::MessageProduction(Code::QueueFull), back))
-                    if lock(&producer.context().outcomes).last().is_none_or(|(_, error)| error.is_none()) =>
-                {
-                    message = back
-                }
-                Err((error, back)) => break errors.push((back.delivery_opaque, error)),
-            }
-            producer.poll(Duration::from_millis(2));
-        };
+        let (mut errors, mut queued, mut bytes) = (Vec::new(), 0, 0);
         let first = link.total_records + 1 - records.len() as u64;
-        for (place, record) in records.iter().enumerate().filter(|&(place, _)| fates[place] == Fate::Unsent) {
+        for (place, record) in records.iter().enumerate() {
+            if fates[place] != Fate::Unsent {
+                continue;
+            }
             let mut digits = itoa::Buffer::new();
             // Gaps ride on every message, since the last may turn out too large.
             let own = [
@@ -228,22 +245,38 @@ impl Producer {
             let headers = present.fold(OwnedHeaders::new_with_capacity(6), |headers, (key, value)| {
                 headers.insert(Header { key, value })
             });
-            queue(
-                BaseRecord::with_opaque_to(&self.topic, place)
-                    .partition(connection.partition)
-                    .payload(*record)
-                    .headers(headers),
-            );
+            let message = BaseRecord::with_opaque_to(&self.topic, place).partition(connection.partition);
+            queued += queue(producer, message.payload(*record).headers(headers), &mut errors);
+            bytes += record.len();
+            if queued == BATCH_MESSAGES || bytes >= BATCH_BYTES {
+                self.await_answers(producer, queued, fates, &mut errors);
+                (queued, bytes) = (0, 0);
+                if errors.iter().any(|(_, error)| !is_too_large(error)) {
+                    return errors;
+                }
+            }
         }
         if let Some(topic) = self.control_topic.as_ref().filter(|_| records.is_empty()) {
             let headers = [(STREAM, &self.stream), (LINK, &link_text)]
                 .iter()
                 .fold(OwnedHeaders::new(), |headers, &(key, value)| headers.insert(Header { key, value: Some(value) }));
-            queue(BaseRecord::with_opaque_to(topic, HEARTBEAT).payload(link_text.as_bytes()).headers(headers));
+            let message = BaseRecord::with_opaque_to(topic, HEARTBEAT).payload(link_text.as_bytes());
+            queued += queue(producer, message.headers(headers), &mut errors);
         }
-        // Every message is reported within `message.timeout.ms`, one way or the other.
-        while lock(&producer.context().outcomes).len() < expected {
-            producer.poll(Duration::from_millis(2));
+        self.await_answers(producer, queued, fates, &mut errors);
+        errors
+    }
+
+    /// Every message is reported within `message.timeout.ms`, one way or the other.
+    fn await_answers(&self, producer: &BaseProducer<Reports>, count: usize, fates: &mut [Fate], errors: &mut Errors) {
+        let answered = || lock(&producer.context().outcomes).len();
+        while answered() < count {
+            let known = answered();
+            // A poll that waits spins through its last millisecond.
+            producer.poll(Duration::ZERO);
+            if answered() == known {
+                std::thread::sleep(Duration::from_millis(1));
+            }
         }
         for (place, error) in lock(&producer.context().outcomes).drain(..) {
             match (error, fates.get_mut(place)) {
@@ -252,7 +285,6 @@ impl Producer {
                 (None, _) => {}
             }
         }
-        errors
     }
 
     fn commit_transaction(&self, connection: &mut Connection, segment: u64, fates: &[Fate]) -> KafkaResult<()> {
