@@ -194,6 +194,10 @@ impl Ledger {
                 return Ok(Ledger::from(connection));
             }
         }
+        Ledger::empty()
+    }
+
+    fn empty() -> Result<Ledger> {
         let empty = Connection::open_in_memory()?;
         empty.execute_batch(SCHEMA)?;
         Ok(Ledger::from(empty))

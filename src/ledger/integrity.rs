@@ -97,7 +97,19 @@ impl Db<'_> {
         self.set_note(Note::State, "commits", &number).map(|()| number)
     }
 
+    fn check_schema(&self) -> Result<()> {
+        let statements = |db: &Db| {
+            db.rows("SELECT sql FROM sqlite_schema WHERE sql NOT NULL", [], |row| {
+                Ok(row.get::<_, String>(0)?.replace(char::is_whitespace, ""))
+            })
+        };
+        let found = statements(self)?;
+        let is_whole = Ledger::empty()?.read(statements)?.iter().all(|statement| found.contains(statement));
+        if is_whole { Ok(()) } else { Err(damaged("its tables are not those of its format")) }
+    }
+
     fn check_rows(&self, is_whole: bool) -> Result<()> {
+        self.check_schema()?;
         let tables = TABLES.iter().filter(|(_, is_small, _)| is_whole || *is_small);
         let scopes = if is_whole { vec!["1"] } else { tables.clone().map(|table| table.0).chain(["notes"]).collect() };
         for scope in scopes {

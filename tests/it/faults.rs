@@ -53,7 +53,9 @@ fn state_that_is_zeroed_cut_or_has_a_flipped_bit_is_recovered_or_stops_with_the_
                     output.status.code() == Some(1) && said.contains("cdnilog doctor"),
                     "{name}, case {case}: {said}"
                 );
-                assert!(site.exits(1, "doctor -c edge.yaml").0.contains("  = "), "{name}, case {case}");
+                let verdict = site.command("doctor -c edge.yaml").output().unwrap();
+                let has_way_out = String::from_utf8_lossy(&verdict.stdout).contains("  = ");
+                assert!(verdict.status.code() == Some(1) && has_way_out, "{name}, case {case}: {said}");
                 stops += 1;
             }
         }
