@@ -14,4 +14,5 @@ mod relaying;
 mod repairing;
 mod site;
 mod tailing;
+mod upgrading;
 mod usage;
