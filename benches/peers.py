@@ -41,7 +41,7 @@ def syslog_ng(folder: Path, log: Path, count: int, total: int) -> Cost:
     (folder / "config").write_text(f"""@version: 3.38
         options {{ stats-freq(0); use-dns(no); dns-cache(no); keep-hostname(yes); }};
         log {{
-            source {{ file("{log}" flags(no-parse) log-fetch-limit(10000) log-iw-size(100000)); }};
+            source {{ file("{log}" flags(no-parse) log-fetch-limit(1000) log-iw-size(2000)); }};
             parser {{
                 csv-parser(columns({", ".join(COLUMNS)}) delimiters(" ") quote-pairs('""[]') dialect(escape-none));
             }};

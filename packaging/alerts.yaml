@@ -60,7 +60,7 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "The shared store cannot be written"}
       - alert: CdnilogAuditIncomplete
-        expr: cdnilog_source_gaps > 0
+        expr: cdnilog_source_findings > 0
         for: 1h
         labels: {severity: critical}
         annotations: {summary: "The audit of {{ $labels.source }} has findings"}

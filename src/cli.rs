@@ -7,10 +7,10 @@ mod files;
 mod gateway;
 mod init;
 mod install;
-mod invoice;
 mod operate;
 mod query;
 mod repair;
+mod statement;
 
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
@@ -68,11 +68,11 @@ enum Command {
     /// Record that an edge is retired, so that nothing more is expected of it
     Retire(operate::Retire),
     /// Print a period's statement, as the sender or as the collector
-    Statement(invoice::Options),
+    Statement(statement::Options),
     /// Merge the statements of a fleet
-    Merge(invoice::Merge),
+    Merge(statement::Merge),
     /// Compare two statements, and name the files that differ
-    Compare(invoice::Compare),
+    Compare(statement::Compare),
     /// List the collected files that are kept, or print one with its established origin
     Originals(query::Originals),
     /// Send old logs to one partner, skipping what it already has
@@ -126,8 +126,12 @@ pub struct WrongCall(pub String);
 /// Whether the data was as it should be.
 type Outcome = anyhow::Result<bool>;
 
+/// A reader that has had enough, such as `head`, does not change a command's verdict.
 fn print(text: &str) -> io::Result<()> {
-    io::stdout().lock().write_all(text.as_bytes())
+    match io::stdout().lock().write_all(text.as_bytes()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome,
+    }
 }
 
 fn print_json(value: &impl serde::Serialize) -> anyhow::Result<()> {
@@ -187,7 +191,7 @@ pub fn main() -> ExitCode {
     };
     match outcome {
         Ok(is_fine) => ExitCode::from(u8::from(!is_fine)),
-        // The reader, such as `head`, has had enough.
+        // The reader of a stream of records has had enough.
         Err(error)
             if error
                 .chain()

@@ -24,6 +24,9 @@ pub use edge::{
 use crate::codec::Custom;
 use crate::document::{Document, Error};
 
+/// How long a peer may be silent, wherever no `timeout` is set.
+pub const USUAL_TIMEOUT: crate::quantity::Period = crate::quantity::Period::seconds(15);
+
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {

@@ -16,7 +16,6 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use rustix::process::{Resource, Rlimit};
 use sd_notify::NotifyState;
 
 pub use once::run_once;
@@ -28,7 +27,7 @@ use crate::export::{Exporter, Job};
 use crate::machine::{self, Reach};
 use crate::serve::{Gate, Server};
 use crate::state::{self, Sleeper, State};
-use crate::{collect, net, pulse, sftp_access, spool, store, telemetry};
+use crate::{collect, net, pulse, sftp_access, spool, store, system, telemetry};
 use admin::Admin;
 use housekeeping::Housekeeper;
 use supervisor::{Event, Supervisor};
@@ -55,8 +54,7 @@ pub fn open(loaded: &Loaded) -> anyhow::Result<Option<Arc<State>>> {
     machine::compile(loaded, Reach::Describe)?;
     check_owner(&loaded.state_dir())?;
     // Each source and each destination has its connections.
-    let most = rustix::process::getrlimit(Resource::Nofile).maximum;
-    _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+    system::raise_descriptor_limit();
     let Some(lock) = state::try_lock(&loaded.state_dir())? else { return Ok(None) };
     let plan = machine::compile(loaded, Reach::Run)?;
     plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -114,12 +112,9 @@ pub fn run(path: &Path) -> anyhow::Result<()> {
     let loaded = machine::load(path)?;
     let state = open_alone(&loaded)?;
     let plan = state.plan();
-    let wrong = |error: Error| WrongCall(error.message);
-    let gate = Gate::new(&plan).map_err(wrong)?;
-    let server =
-        plan.serve.as_ref().map(|serve| Server::start(Arc::clone(&state), serve, gate)).transpose().map_err(wrong)?;
-    let admin =
-        plan.admin.as_ref().map(|listen| Admin::start(Arc::clone(&state), listen)).transpose().map_err(wrong)?;
+    let gate = Gate::new(&plan).map_err(|error| WrongCall(error.message))?;
+    let server = plan.serve.as_ref().map(|serve| Server::start(Arc::clone(&state), serve, gate)).transpose()?;
+    let admin = plan.admin.as_ref().map(|listen| Admin::start(Arc::clone(&state), listen)).transpose()?;
 
     let (jobs, queue): (Sender<Job>, Receiver<Job>) = mpsc::channel();
     let mut opened = Some(Exporter::open(Arc::clone(&state), true)?);

@@ -168,17 +168,17 @@ impl Appends {
         Ok(())
     }
 
-    pub fn create(&mut self, path: &Path) -> Result<File> {
-        create(path).inspect(|_| _ = self.unsynced.insert(path.to_owned(), true))
+    pub fn add_new(&mut self, path: &Path) {
+        self.unsynced.insert(path.to_owned(), true);
     }
 
     /// Gives a file a second name, in place of any file that has it.
     pub fn link(&mut self, from: &Path, to: &Path) -> Result<()> {
-        unsynced_link(from, to).map(|()| _ = self.unsynced.insert(to.to_owned(), true))
+        unsynced_link(from, to).map(|()| self.add_new(to))
     }
 
     pub fn make_folder(&mut self, folder: &Path) -> Result<()> {
-        make_unsynced_folder(folder).map(|()| _ = self.unsynced.insert(folder.to_owned(), true))
+        make_unsynced_folder(folder).map(|()| self.add_new(folder))
     }
 
     /// Appends to a file that may be moved away or emptied at any time, and returns its new length.
@@ -188,6 +188,11 @@ impl Appends {
         let length = file.write_all(bytes).and_then(|()| file.metadata()).doing("write", path.display())?.len();
         self.held.insert(path.to_owned(), file);
         Ok(length)
+    }
+
+    /// Takes the files over, unless they are so many that syncing them early would be dear.
+    pub fn take_if_few(&mut self) -> Appends {
+        if self.unsynced.len() > SYNC_ONE_BY_ONE { Appends::default() } else { std::mem::take(self) }
     }
 
     /// `root` is a folder on the same file system as the files.

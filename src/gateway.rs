@@ -17,7 +17,6 @@ use std::time::{Duration, Instant};
 use axum::body::Body;
 use http::{Request, Response};
 use hyper::body::Incoming;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio_rustls::TlsAcceptor;
@@ -141,11 +140,9 @@ impl Shared {
     }
 }
 
-/// Raises the limit on descriptors as far as it may go. Each client takes two: its own, and one to the upstream.
+/// Each client takes two descriptors: its own, and one to the upstream.
 fn connection_limit() -> usize {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let descriptors = crate::system::raise_descriptor_limit();
     (descriptors.saturating_sub(100) / 2).clamp(1, MAX_CONNECTIONS) as usize
 }
 

@@ -51,6 +51,13 @@ pub trait Environment {
     fn own_key(&self) -> Result<Vec<u8>, String>;
 }
 
+fn check_timeout(timeout: Option<crate::quantity::Period>, parent: &Node) -> Result<(), Error> {
+    match timeout.is_some_and(|period| period.0.is_zero()) {
+        true => Err(parent.get("timeout").error("with no time, every request would fail; write it like 15s")),
+        false => Ok(()),
+    }
+}
+
 /// The settings for reaching one partner's or source's servers, with its secrets still references.
 #[derive(Clone, Debug, Default)]
 pub struct Access {
@@ -61,6 +68,7 @@ pub struct Access {
 
 impl Access {
     fn read(connect: &Connect, node: &Node, folder: &Path, secrets: &Secrets) -> Result<Access, Error> {
+        check_timeout(connect.timeout, node)?;
         if connect.tls.as_ref().is_some_and(|tls| tls.cert.is_some() != tls.key.is_some()) {
             return Err(node.get("tls").error("`cert` and `key` go together; add the other"));
         }
@@ -146,6 +154,7 @@ impl Plan {
             .map(|admin| listen_address(&admin.listen, &root.get("admin")))
             .transpose()?
             .map(|address| address.to_string());
+        check_timeout(config.serve.as_ref().and_then(|serve| serve.timeout), &root.get("serve"))?;
         let plan = compiler.plan;
         if !config.moves_logs() {
             return Err(root.error(match config.gateway {

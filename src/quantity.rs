@@ -42,6 +42,14 @@ impl<'de> Deserialize<'de> for Period {
     }
 }
 
+impl std::str::FromStr for Period {
+    type Err = serde_json::Error;
+
+    fn from_str(text: &str) -> Result<Period, serde_json::Error> {
+        Period::deserialize(Value::from(text))
+    }
+}
+
 /// Bytes, or a number with `K`, `M`, `G` or `T` (decimal), or `KiB`, `MiB` or `GiB`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Size(pub u64);

@@ -153,6 +153,7 @@ impl Record {
     }
 
     /// Lets `change` set [`Text`] values, and then puts them back as they were.
+    #[inline]
     pub fn temporarily<T>(&mut self, change: impl FnOnce(&mut Record) -> T) -> T {
         let (texts, length) = (self.texts, self.buffer.len());
         let outcome = change(self);
@@ -208,12 +209,12 @@ impl Record {
         Span::new(start..self.buffer.len())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, slot: &Slot) -> Option<&[u8]> {
         self.slot_span(slot).map(|span| self.bytes(span))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn slot_span(&self, slot: &Slot) -> Option<Span> {
         match slot {
             Slot::Text(text) => self.span(*text),
@@ -247,6 +248,7 @@ impl Record {
         self.named.iter().map(|named| (named.side, self.bytes(named.name), self.bytes(named.value)))
     }
 
+    #[inline(never)]
     fn position(&self, side: Side, name: &str) -> Option<usize> {
         self.named.iter().position(|named| named.side == side && self.bytes(named.name) == name.as_bytes())
     }

@@ -19,3 +19,8 @@ pub fn choose<T: Clone>(what: &str, word: &str, table: &[(&str, T)]) -> Result<T
         format!("unknown {what} `{word}`; {}", suggest(word, &table.iter().map(|(name, _)| *name).collect::<Vec<_>>()))
     })
 }
+
+/// Someone else's text, with nothing in it that a terminal would act on.
+pub fn printable(text: &str) -> String {
+    text.replace(char::is_control, "\u{fffd}")
+}

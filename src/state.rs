@@ -43,6 +43,8 @@ pub struct State {
     plan: Mutex<Arc<Plan>>,
     /// Held by the one thread that is writing to the store.
     pub storing: Mutex<()>,
+    /// Held while a file moves between the spool and `sent`.
+    pub moving: Mutex<()>,
     /// By file id: the digests of closed bodies that were hashed as they grew, for the sealer.
     pub digests: Mutex<HashMap<String, Digesting<Sink>>>,
     /// When a write last failed for want of room. The ledger could not be told.
@@ -122,6 +124,7 @@ impl State {
             ledger,
             plan: Mutex::new(Arc::new(plan)),
             storing: Mutex::default(),
+            moving: Mutex::default(),
             digests: Mutex::default(),
             was_full: Mutex::default(),
             is_stopping: AtomicBool::new(false),

@@ -4,6 +4,8 @@ use std::path::{Path, PathBuf};
 use std::sync::{LazyLock, Mutex};
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
 use crate::error::{Error, Result};
 use crate::state::lock;
 use crate::time::{DAY_SECONDS, MILLISECOND, Nanos, SECOND};
@@ -17,6 +19,13 @@ pub fn now() -> Nanos {
     let step = || std::fs::read_to_string(STEP.as_ref()?).ok()?.trim().parse::<i64>().ok();
     let now = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64 * MILLISECOND);
     now.saturating_add_signed(if cfg!(debug_assertions) { step().unwrap_or(0) * SECOND as i64 } else { 0 })
+}
+
+/// Raises the limit on open files as far as it may go, and returns it.
+pub fn raise_descriptor_limit() -> u64 {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }
 
 /// The time to judge ages by. It follows a step of the clock only once that has lasted a day, so that a clock

@@ -267,7 +267,7 @@ impl Tailer {
     /// Whether much more can be read from the file of `origin` with [`Tailer::read_ahead`].
     pub fn is_far_behind(&self, origin: &Origin) -> bool {
         self.files.get(&origin.inode).zip(self.logs.get(origin.log)).is_some_and(|(file, log)| {
-            let is_plain = !file.is_compressed && file.trouble.is_none() && log.ahead.is_empty();
+            let is_plain = !file.is_compressed && file.trouble.is_none();
             is_plain && file.stamp.size >= log.cursor.offset() + FAR_BEHIND
         })
     }

@@ -176,17 +176,20 @@ pub fn parse_iso(text: &[u8]) -> Option<Nanos> {
 #[inline]
 pub fn civil(time: Nanos) -> [u32; 6] {
     let (days, seconds) = ((time / SECOND / DAY_SECONDS) as u32, (time / SECOND % DAY_SECONDS) as u32);
-    let (era, day_of_era) = ((days + 719_468) / 146_097, (days + 719_468) % 146_097);
-    let year_of_era = (day_of_era - day_of_era / 1460 + day_of_era / 36_524 - day_of_era / 146_096) / 365;
-    let day_of_year = day_of_era - (365 * year_of_era + year_of_era / 4 - year_of_era / 100);
+    // Counted in quarter days, centuries and years are each of one length. Years start in March, as in `days`.
+    let quarters = 4 * (days + 719_468) + 3;
+    let (century, in_century) = (quarters / 146_097, (quarters % 146_097) | 3);
+    let (year, day_of_year) = (100 * century + in_century / 1461, in_century % 1461 / 4);
     let from_march = (5 * day_of_year + 2) / 153;
-    let month = if from_march < 10 { from_march + 3 } else { from_march - 9 };
-    let year = era * 400 + year_of_era + u32::from(month <= 2);
+    let (year, month) = if from_march < 10 { (year, from_march + 3) } else { (year + 1, from_march - 9) };
     [year, month, day_of_year - (153 * from_march + 2) / 5 + 1, seconds / 3600, seconds / 60 % 60, seconds % 60]
 }
 
+/// The last two digits.
+#[inline(always)]
 fn pair(value: u32) -> [u8; 2] {
-    [b'0' + (value / 10 % 10) as u8, b'0' + (value % 10) as u8]
+    let value = value % 100;
+    [b'0' + (value / 10) as u8, b'0' + (value % 10) as u8]
 }
 
 /// Writes `YYYY-MM-DD`.

@@ -26,6 +26,7 @@ func factories() (otelcol.Factories, error) {
 
 func main() {
 	resolver := confmap.ResolverSettings{ProviderFactories: []confmap.ProviderFactory{fileprovider.NewFactory()}}
+	resolver.DefaultScheme = "file"
 	settings := otelcol.CollectorSettings{
 		Factories:              factories,
 		ConfigProviderSettings: otelcol.ConfigProviderSettings{ResolverSettings: resolver},

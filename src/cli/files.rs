@@ -14,6 +14,7 @@ use crate::container::{self, Container, Description, Hints, SIDECAR_SUFFIX, Summ
 use crate::machine;
 use crate::quantity::grouped;
 use crate::spelling;
+use crate::spelling::printable;
 use crate::transform::{Algorithm, Cipher};
 
 /// What is known of records that do not say what they are.
@@ -180,8 +181,11 @@ impl Verify {
                     if errors.is_empty() { "valid" } else { "INVALID" },
                     if summary.has_hash { ", hash checked" } else { ", no hash" },
                 );
-                let details: String =
-                    errors.iter().chain(&summary.rejections).map(|detail| format!("  {detail}\n")).collect();
+                let details: String = errors
+                    .iter()
+                    .chain(&summary.rejections)
+                    .map(|detail| format!("  {}\n", printable(detail)))
+                    .collect();
                 format!(
                     "{}: {verdict} {container}, {} records{counts}{hash}\n{details}",
                     path.display(),
@@ -239,7 +243,7 @@ pub struct Decrypt {
     algorithm: Option<String>,
     /// The fields that must decrypt [default: every field that does]
     #[arg(long, value_name = "FIELD", value_delimiter = ',')]
-    field: Vec<String>,
+    fields: Vec<String>,
     /// Decrypt this one value, and read no file
     #[arg(long, value_name = "TEXT")]
     value: Vec<String>,
@@ -283,9 +287,9 @@ impl Decrypt {
         };
         let mut is_fine = true;
         if self.value.is_empty() {
-            let is_named = |name: &str| self.field.iter().any(|field| field.eq_ignore_ascii_case(name));
+            let is_named = |name: &str| self.fields.iter().any(|field| field.eq_ignore_ascii_case(name));
             is_fine = self.cat.print(|name, value| {
-                (self.field.is_empty() || is_named(name))
+                (self.fields.is_empty() || is_named(name))
                     .then(|| decrypt(value, is_named(name) && !value.is_empty()))?
             })?;
         }

@@ -50,7 +50,7 @@ impl Options {
             Role::Origin => Some(state::try_lock(folder)?.ok_or_else(in_use)?),
             Role::Cache => None,
         };
-        let gateway = Gateway::start(setup, &runtime).map_err(|error| WrongCall(error.message))?;
+        let gateway = Gateway::start(setup, &runtime)?;
         if let Some(limit) = sd_notify::watchdog_enabled() {
             runtime.spawn(feed_watchdog(limit));
         }

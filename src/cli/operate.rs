@@ -42,7 +42,11 @@ pub struct Reload {
 
 impl Reload {
     pub fn run(self) -> Outcome {
-        let folder = self.file.load()?.state_dir();
+        let loaded = self.file.load()?;
+        if loaded.config.gateway.is_some() && !loaded.config.moves_logs() {
+            return Err(WrongCall("the config has only a `gateway`, which reloads on SIGHUP".to_owned()).into());
+        }
+        let folder = loaded.state_dir();
         if !control::is_running(&folder) {
             return Err(WrongCall(format!(
                 "no daemon answers in {}; start it, or run this as its user",
@@ -58,9 +62,9 @@ impl Reload {
 pub struct Drain {
     #[command(flatten)]
     file: ConfigFile,
-    /// How long to wait for partners
-    #[arg(long, value_name = "SECONDS", default_value_t = 600)]
-    timeout: u64,
+    /// How long to wait for partners, such as 90 or 10m
+    #[arg(long, value_name = "TIME", default_value = "10m")]
+    timeout: crate::quantity::Period,
 }
 
 impl Drain {
@@ -89,7 +93,7 @@ impl Drain {
                 return Ok(true);
             }
             let is_logging = lines_at_close.is_some_and(|lines| lines != lines_of(&status));
-            if is_alone || is_logging || started.elapsed().as_secs() >= self.timeout {
+            if is_alone || is_logging || started.elapsed() >= self.timeout.0 {
                 waits.iter().for_each(|wait| tracing::error!("not drained: {wait}"));
                 return Ok(false);
             }

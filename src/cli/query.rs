@@ -24,6 +24,29 @@ pub(super) fn check_source(plan: &Plan, ledger: &Ledger, name: &str) -> anyhow::
     }
 }
 
+/// A destination that has left the config still has its figures.
+pub(super) fn check_partner(
+    plan: &Plan,
+    ledger: &Ledger,
+    partner: &str,
+    destination: Option<&str>,
+) -> anyhow::Result<()> {
+    let stored = ledger.read(|db| db.streams())?.into_iter().map(|stream| (stream.partner, stream.name));
+    let all = stored.chain(plan.destinations.iter().map(|known| (known.partner.clone(), known.name.clone())));
+    let names: Vec<String> = all.filter(|(owner, _)| owner == partner).map(|(_, name)| name).collect();
+    if names.is_empty() {
+        plan.partner(partner).map_err(WrongCall)?;
+    }
+    match destination.filter(|wanted| names.iter().all(|name| name != wanted)) {
+        Some(name) => Err(WrongCall(format!(
+            "the partner has no destination `{name}`; {}",
+            crate::spelling::suggest(name, &names)
+        ))
+        .into()),
+        None => Ok(()),
+    }
+}
+
 pub(super) fn open(file: &ConfigFile) -> anyhow::Result<(Plan, Ledger)> {
     let plan = file.describe()?;
     let path = plan.state_dir.join(state::LEDGER);
@@ -109,6 +132,9 @@ pub struct Report {
     brief: bool,
     #[arg(long, value_enum, default_value = "table", ignore_case = true)]
     format: Format,
+    /// The same as --format json
+    #[arg(long, conflicts_with = "format")]
+    json: bool,
     /// Report what this partner was sent, and not what was collected
     #[arg(long, value_name = "NAME")]
     partner: Option<String>,
@@ -121,10 +147,18 @@ pub struct Report {
 }
 
 impl Report {
-    pub fn run(self) -> Outcome {
+    pub fn run(mut self) -> Outcome {
         let loaded = self.file.load()?;
+        if self.json {
+            self.format = Format::Json;
+        }
         if self.gateway || (loaded.config.gateway.is_some() && !loaded.config.moves_logs()) {
-            if self.partner.is_some() || self.source.is_some() || !self.host.is_empty() || !self.by.is_empty() {
+            if self.partner.is_some()
+                || self.source.is_some()
+                || !self.host.is_empty()
+                || !self.by.is_empty()
+                || self.brief
+            {
                 return Err(WrongCall("a gateway's report takes only --from, --to and --format".to_owned()).into());
             }
             return super::gateway::report(&loaded, self.range.period()?, self.format);
@@ -146,9 +180,7 @@ impl Report {
                 .into());
             }
             Some(partner) => {
-                if !ledger.read(|db| db.streams())?.iter().any(|stream| stream.partner == *partner) {
-                    plan.partner(partner).map_err(WrongCall)?;
-                }
+                check_partner(&plan, &ledger, partner, self.destination.as_deref())?;
                 report::sent(&plan, &ledger, partner, self.destination.as_deref(), &query)?
             }
             None => {
@@ -222,6 +254,7 @@ pub struct Originals {
 impl Originals {
     pub fn run(self) -> Outcome {
         let (plan, ledger) = open(&self.file)?;
+        self.source.iter().try_for_each(|source| check_source(&plan, &ledger, source))?;
         let mut kept = Vec::new();
         for source in ledger
             .read(|db| db.sources())?

@@ -7,6 +7,8 @@ use super::operate::{deliver_now, expect};
 use super::{ConfigFile, Outcome, WrongCall, print, print_json, query};
 use crate::daemon::control::{self, Reply, Request};
 use crate::quantity::grouped;
+use crate::report::status::RefusedFile;
+use crate::spelling::printable;
 use crate::time::LATEST;
 use crate::{daemon, doctor, quarantine, spool};
 
@@ -105,7 +107,7 @@ fn list(file: &ConfigFile, is_json: bool) -> Outcome {
     let (plan, ledger) = query::open(file)?;
     let (mut printed, mut is_empty) = (Ok(()), true);
     let mut show = |text: String, object: serde_json::Value| {
-        let line = if is_json { object.to_string() } else { text.replace(char::is_control, "\u{fffd}") };
+        let line = if is_json { object.to_string() } else { printable(&text) };
         if printed.is_ok() {
             (printed, is_empty) = (print(&(line + "\n")), false);
         }
@@ -130,11 +132,11 @@ fn list(file: &ConfigFile, is_json: bool) -> Outcome {
     }
     for source in &plan.sources {
         for file in ledger.read(|db| db.refused(&source.name))? {
-            let path = file.path.map(|path| plan.state_dir.join(path).display().to_string());
+            let RefusedFile { name, at, reason, path } = RefusedFile::new(&plan, file);
             let kept = path.as_ref().map(|path| format!("; it is kept as {path}")).unwrap_or_default();
             show(
-                format!("source {}: {}: {}{kept}", file.source, file.name, file.reason),
-                json!({"kind": "file", "source": file.source, "at": file.at, "name": file.name, "reason": file.reason, "path": path}),
+                format!("source {}: {name}: {reason}{kept}", source.name),
+                json!({"kind": "file", "source": source.name, "at": at, "name": name, "reason": reason, "path": path}),
             );
         }
     }
@@ -236,9 +238,7 @@ impl Doctor {
         } else if faults.is_empty() {
             print(&format!("{} is sound\n", plan.state_dir.display()))?;
         } else {
-            let line = |fault: &doctor::Fault| {
-                format!("{}\n  = {}\n", fault.problem.replace(char::is_control, "\u{fffd}"), fault.remedy)
-            };
+            let line = |fault: &doctor::Fault| format!("{}\n  = {}\n", printable(&fault.problem), fault.remedy);
             print(&faults.iter().map(line).collect::<String>())?;
         }
         Ok(faults.is_empty())

@@ -85,6 +85,6 @@ impl Connect {
     }
 
     pub fn timeout(&self) -> std::time::Duration {
-        self.timeout.unwrap_or(Period::seconds(15)).0
+        self.timeout.unwrap_or(super::USUAL_TIMEOUT).0
     }
 }

@@ -35,7 +35,7 @@ pub struct Gateway {
     pub connect: Connect,
     /// `MI.SecretStore` objects, for the tokens.
     #[serde(default)]
-    pub secret_stores: Value,
+    pub secret_stores: Vec<Value>,
     /// Who is known by name. A cache that has clients serves nobody else.
     #[serde(default)]
     pub clients: Vec<Client>,
@@ -45,14 +45,14 @@ pub struct Gateway {
     /// For an origin: the start of its `usage-log` link. By default, the scheme and host of each request.
     pub base_url: Option<String>,
     /// For an origin: the largest usage report. 4 MiB by default.
-    pub max_report_size: Option<Size>,
+    pub maximum_report_size: Option<Size>,
     /// For a cache: the secret by which the upstream gateway knows it.
     #[serde(default)]
     pub token: Value,
     /// For a cache: the memory for stored responses. 256 MiB by default.
     pub cache_size: Option<Size>,
     /// For a cache: the largest body that it stores. 16 MiB by default.
-    pub max_object_size: Option<Size>,
+    pub maximum_object_size: Option<Size>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]

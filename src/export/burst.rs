@@ -53,7 +53,10 @@ impl Exporter {
     pub(super) fn burst(&mut self, mut origin: Origin, left_out: &[usize]) -> Result<()> {
         let (plan, mut helpers, began) = (Arc::clone(&self.plan), std::mem::take(&mut self.helpers), Instant::now());
         let (input, state) = (&plan.inputs[origin.input], &origin.start.parser.clone());
-        std::thread::scope(|scope| -> Result<()> {
+        let (mut earlier, root, mut synced) = (self.pending.appends.take_if_few(), self.state.folder.clone(), Ok(()));
+        let outcome = std::thread::scope(|scope| -> Result<()> {
+            // The next commit then has little to wait for.
+            scope.spawn(|| synced = earlier.sync(&root));
             let start = |worker| {
                 let worker: &mut Worker = worker;
                 let ((to_helper, unparsed), (parsed, from_helper)) = (channel::<Parcel>(), channel());
@@ -88,7 +91,9 @@ impl Exporter {
                 std::mem::swap(&mut self.batch, &mut parcel.batch);
                 helpers.parcels.push(parcel);
                 let must_pause = input.pauses_on_mismatch && self.find_mismatch(&origin).is_some();
-                if must_pause || self.quarantine_is_full(origin.input) {
+                // A quarantine that has been changed calls for a commit, and none may come before the sync above has ended.
+                let is_edited = !self.batch.rejections.is_empty() && self.is_quarantine_edited(origin.input);
+                if must_pause || is_edited || self.quarantine_is_full(origin.input) {
                     return Ok(());
                 }
                 let lines = origin.start.lines + self.batch.counts.lines;
@@ -96,8 +101,8 @@ impl Exporter {
                 self.take_batch(&origin, end.clone(), left_out)?;
                 (origin.start, taken) = (end, taken + 1);
             }
-        })?;
+        });
         self.helpers = helpers;
-        Ok(())
+        synced.and(outcome)
     }
 }

@@ -149,6 +149,7 @@ impl Exporter {
         let plan = Arc::clone(&self.plan);
         let input = &plan.inputs[origin.input];
         let ahead = self.tailer.logs.get(origin.log).map_or(&[][..], |log| &log.ahead);
+        let was_backfilled = !ahead.is_empty();
         let is_left_out = |index: &usize| {
             let stream = &self.outlets[*index].stream;
             stream.absence.is_some()
@@ -164,9 +165,14 @@ impl Exporter {
             self.piece.shorten(length);
             end = self.process(input, &origin.start, Audience::Except(&left_out));
         }
+        // Recovery cuts a quarantine back to its committed length, so that must be the length of this very file.
+        if !self.batch.rejections.is_empty() && self.is_quarantine_edited(origin.input) {
+            self.measure_quarantine(origin.input);
+            self.commit()?;
+        }
         self.take_batch(&origin, end.clone(), &left_out)?;
-        // Lines can be parsed out of turn only while they tell the parser nothing.
-        if end.parser == origin.start.parser && self.tailer.is_far_behind(&origin) {
+        // Lines can be parsed out of turn only while they tell the parser nothing, and are all for the same streams.
+        if end.parser == origin.start.parser && !was_backfilled && self.tailer.is_far_behind(&origin) {
             self.burst(Origin { start: end, ..origin }, &left_out)?;
         }
         Ok(true)

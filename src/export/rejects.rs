@@ -70,8 +70,16 @@ impl Exporter {
         self.inputs[input].state.quarantine_length >= self.plan.inputs[input].quarantine_size
     }
 
-    fn measure_quarantine(&mut self, input: usize) {
-        self.note_quarantine_length(input, self.quarantine_path(input).metadata().map_or(0, |metadata| metadata.len()));
+    fn quarantine_length(&self, input: usize) -> u64 {
+        self.quarantine_path(input).metadata().map_or(0, |metadata| metadata.len())
+    }
+
+    pub(super) fn is_quarantine_edited(&self, input: usize) -> bool {
+        self.quarantine_length(input) != self.inputs[input].state.quarantine_length
+    }
+
+    pub(super) fn measure_quarantine(&mut self, input: usize) {
+        self.note_quarantine_length(input, self.quarantine_length(input));
     }
 
     /// An operator may empty or edit the quarantine. No retry can then vouch for what was in it.

@@ -233,7 +233,7 @@ impl Cache {
     ) -> Response<Body> {
         let (mut parts, body) = response.into_parts();
         let (plan, now) = (&Arc::clone(&self.setup.borrow()).plan, system::now());
-        let fits = head.method == Method::GET && body.size_hint().lower() <= plan.max_object_size as u64;
+        let fits = head.method == Method::GET && body.size_hint().lower() <= plan.maximum_object_size as u64;
         let stored = fits.then(|| Stored::new(&head.headers, parts.status, parts.headers.clone(), now));
         let stored = stored.filter(|stored| stored.may_be_kept(terms));
         let mut store = lock(&self.store);

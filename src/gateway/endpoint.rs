@@ -58,7 +58,7 @@ async fn read(plan: &Plan, call: &mut Call) -> Result<UsageReport, Refusal> {
         return Err(Refusal::bad(format!("An Idempotency-Key has 1 to {MAX_KEY} characters of ASCII.")));
     }
 
-    let limit = plan.max_report_size;
+    let limit = plan.maximum_report_size;
     let too_large =
         || Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, format!("A report has at most {limit} bytes; split it."));
     if call.body.size_hint().lower() > limit as u64 {

@@ -1,8 +1,5 @@
 //! TLS towards clients, who may or may not have a certificate, and towards the upstream.
 
-use std::path::Path;
-use std::sync::Arc;
-
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, RootCertStore};
 use rustls_platform_verifier::BuilderVerifierExt;
@@ -13,25 +10,9 @@ use crate::error::{Error, Result};
 use crate::net::tls;
 use crate::plan::gateway::Upstream;
 
-fn unusable(path: &Path, error: impl std::fmt::Display) -> Error {
-    Error::needs_operator(format!("{} is no usable CA certificate: {error}", path.display()))
-}
-
-fn authorities(path: &Path) -> Result<RootCertStore> {
-    let mut roots = RootCertStore::empty();
-    tls::certificates(path)?
-        .into_iter()
-        .try_for_each(|found| roots.add(found))
-        .map_err(|error| unusable(path, error))?;
-    Ok(roots)
-}
-
 pub fn acceptor(settings: &Tls) -> Result<TlsAcceptor> {
     let clients = match &settings.client_ca {
-        Some(path) => WebPkiClientVerifier::builder_with_provider(Arc::new(authorities(path)?), tls::provider())
-            .allow_unauthenticated()
-            .build()
-            .map_err(|error| unusable(path, error))?,
+        Some(path) => tls::client_verifier([path.as_path()], true)?,
         None => WebPkiClientVerifier::no_client_auth(),
     };
     tls::acceptor(&settings.cert, &settings.key, clients)
@@ -43,7 +24,7 @@ pub fn towards(upstream: &Upstream) -> Result<ClientConfig> {
     let builder =
         ClientConfig::builder_with_provider(tls::provider()).with_safe_default_protocol_versions().map_err(failed)?;
     let builder = match &settings.ca {
-        Some(path) => builder.with_root_certificates(authorities(path)?),
+        Some(path) => builder.with_root_certificates(tls::roots([path.as_path()])?),
         None if upstream.scheme == http::uri::Scheme::HTTP => builder.with_root_certificates(RootCertStore::empty()),
         None => builder.with_platform_verifier().map_err(failed)?,
     };

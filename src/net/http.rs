@@ -1,4 +1,4 @@
-//! Fetches from servers that are not trusted: to stay on their origin, to stop, or to be brief.
+//! Fetches from servers that are not trusted to stay on their origin, to stop, or to be brief.
 
 use std::io::{Read, Write};
 use std::time::Duration;

@@ -37,17 +37,23 @@ pub fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>> {
     })
 }
 
-/// Accepts the clients that any of these authorities vouches for.
-pub fn client_verifier<'p>(authorities: impl IntoIterator<Item = &'p Path>) -> Result<Arc<dyn ClientCertVerifier>> {
+pub fn roots<'p>(authorities: impl IntoIterator<Item = &'p Path>) -> Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     for path in authorities {
-        for certificate in certificates(path)? {
-            roots.add(certificate).map_err(|error| {
-                Error::needs_operator(format!("{} is no usable CA certificate: {error}", path.display()))
-            })?;
-        }
+        certificates(path)?.into_iter().try_for_each(|certificate| roots.add(certificate)).map_err(|error| {
+            Error::needs_operator(format!("{} is no usable CA certificate: {error}", path.display()))
+        })?;
     }
-    WebPkiClientVerifier::builder_with_provider(Arc::new(roots), provider())
+    Ok(roots)
+}
+
+/// Accepts the clients that any of these authorities vouches for. With `is_optional`, also those with no certificate.
+pub fn client_verifier<'p>(
+    authorities: impl IntoIterator<Item = &'p Path>,
+    is_optional: bool,
+) -> Result<Arc<dyn ClientCertVerifier>> {
+    let builder = WebPkiClientVerifier::builder_with_provider(Arc::new(roots(authorities)?), provider());
+    (if is_optional { builder.allow_unauthenticated() } else { builder })
         .build()
         .map_err(|error| Error::needs_operator(format!("cannot check clients: {error}; set `client-ca`")))
 }

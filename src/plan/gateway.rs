@@ -30,9 +30,9 @@ pub struct Plan {
     pub rules: Rules,
     /// With no `/` at its end.
     pub base_url: Option<String>,
-    pub max_report_size: usize,
+    pub maximum_report_size: usize,
     pub cache_size: usize,
-    pub max_object_size: usize,
+    pub maximum_object_size: usize,
     pub folder: PathBuf,
     pub warnings: Vec<String>,
 }
@@ -86,7 +86,7 @@ impl Plan {
             return Err(node.error("`gateway` has no `tls`; add it (`cdnilog init certs` makes certificates), or set `allow-plaintext: true`"));
         }
         let mut secrets = Secrets::local(&loaded.folder);
-        if !config.secret_stores.is_null() {
+        if !config.secret_stores.is_empty() {
             secrets.add_stores(&node.get("secret-stores"))?;
         }
         let access = Access::read(&config.connect, &node.get("connect"), &loaded.folder, &secrets)?;
@@ -94,10 +94,9 @@ impl Plan {
         let base_url = config.base_url.as_deref().map(|text| node.get("base-url").check(read_url(text))).transpose()?;
         let size = |size: Option<crate::quantity::Size>, usual| size.map_or(usual, |size| size.0 as usize);
         let cache_size = size(config.cache_size, 256 << 20);
-        let timeouts =
-            [(node.get("timeout"), config.timeout), (node.get("connect").get("timeout"), config.connect.timeout)];
-        if let Some((at, _)) = timeouts.iter().find(|(_, period)| period.is_some_and(|period| period.0.is_zero())) {
-            return Err(at.error("with no time, every request would fail; write it like 15s"));
+        super::check_timeout(config.timeout, &node)?;
+        if loaded.config.admin.is_some() && !loaded.config.moves_logs() {
+            return Err(loaded.document.root().get("admin").error("a gateway has no `admin` server; leave it out"));
         }
         Ok(Plan {
             role: config.role,
@@ -107,15 +106,15 @@ impl Plan {
                 key: loaded.folder.join(&tls.key),
                 client_ca: tls.client_ca.as_ref().map(|path| loaded.folder.join(path)),
             }),
-            patience: config.timeout.map_or(Duration::from_secs(15), |period| period.0),
+            patience: config.timeout.unwrap_or(crate::config::USUAL_TIMEOUT).0,
             stop_timeout: config.stop_timeout.map_or(Duration::from_secs(5), |period| period.0),
             upstream: compile_upstream(config, &node, &tokens)?,
             clients: Clients::compile(config, &node.get("clients"), &tokens)?,
             rules: Rules::compile(config, &node.get("rules"))?,
             base_url: base_url.map(|url| url.as_str().trim_end_matches('/').to_owned()),
-            max_report_size: size(config.max_report_size, 4 << 20),
+            maximum_report_size: size(config.maximum_report_size, 4 << 20),
             cache_size,
-            max_object_size: size(config.max_object_size, 16 << 20).min(cache_size),
+            maximum_object_size: size(config.maximum_object_size, 16 << 20).min(cache_size),
             folder: folder(loaded),
             warnings: warnings(config),
         })
@@ -124,8 +123,8 @@ impl Plan {
 
 fn check_keys_of_role(role: Role, node: &Node) -> Result<(), Error> {
     let (other, keys) = match role {
-        Role::Origin => ("cache", ["token", "cache-size", "max-object-size"]),
-        Role::Cache => ("origin", ["rules", "base-url", "max-report-size"]),
+        Role::Origin => ("cache", ["token", "cache-size", "maximum-object-size"]),
+        Role::Cache => ("origin", ["rules", "base-url", "maximum-report-size"]),
     };
     match keys.into_iter().find(|key| !node.get(key).items().is_empty()) {
         Some(key) => Err(node.get(key).error(format!("`{key}` is for `role: {other}`; remove it, or change the role"))),

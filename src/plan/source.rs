@@ -83,6 +83,12 @@ impl Compiler<'_> {
                     node.error("entries with one name are one source; set its `hosts` and `relay` in the first")
                 );
             }
+            let shared = ["nodes", "require-hash", "maximum-file-size", "keep-originals"];
+            if let Some(key) = shared.into_iter().find(|key| !node.get(key).is_absent()) {
+                return Err(node
+                    .get(key)
+                    .error(format!("entries with one name are one source; set its `{key}` in the first alone")));
+            }
             first.pulls.extend(pulls);
             return Ok(());
         }

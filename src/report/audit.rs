@@ -10,6 +10,7 @@ use crate::container::Link;
 use crate::error::Result;
 use crate::ledger::{Db, Decision, Note, Received};
 use crate::plan::Plan;
+use crate::spelling::printable;
 use crate::time::{self, Instant, LATEST, Nanos, SECOND};
 
 /// How many missing sequence numbers of one stream are listed one by one.
@@ -24,8 +25,11 @@ pub struct Finding {
     pub message: String,
     /// Set once an operator has accepted it.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub accepted: Option<Decision>,
+    pub acceptance: Option<Decision>,
 }
+
+/// A finding's kind, and its facts.
+type Subject = (&'static str, String);
 
 /// What is being asked about, and what operators have accepted.
 struct Terms {
@@ -35,15 +39,16 @@ struct Terms {
 }
 
 impl Terms {
-    fn finding(&self, owner: &str, kind: &'static str, message: String) -> Finding {
-        let id = hex::encode(&Sha256::digest(format!("{owner} {kind} {message}"))[..5]);
-        Finding { accepted: self.accepted.get(&id).cloned(), id, kind, message }
+    /// `facts` tell it from others of its owner and kind. Acceptances are stored by id, so their form must never change.
+    fn finding(&self, owner: &str, (kind, facts): Subject, message: String) -> Finding {
+        let id = hex::encode(&Sha256::digest(format!("{owner} {kind} {facts}"))[..5]);
+        Finding { acceptance: self.accepted.get(&id).cloned(), id, kind, message }
     }
 }
 
 impl Finding {
     fn to_text(&self) -> String {
-        match &self.accepted {
+        match &self.acceptance {
             Some(Decision { at, by, reason }) => format!("{} (accepted by {by} at {at}: {reason})", self.message),
             None => format!("{} [{}]", self.message, self.id),
         }
@@ -92,9 +97,9 @@ pub struct Audit {
 
 impl StreamAudit {
     /// Notes what is wrong from `first` to `last`, if the period has any of that time.
-    fn find(&mut self, terms: &Terms, (first, last): (Nanos, Nanos), kind: &'static str, message: String) -> bool {
-        let finding = terms.finding(&self.stream, kind, message);
-        let is_relevant = terms.period.touches(first, last) && finding.accepted.is_none();
+    fn find(&mut self, terms: &Terms, (first, last): (Nanos, Nanos), subject: Subject, message: String) -> bool {
+        let finding = terms.finding(&self.stream, subject, message);
+        let is_relevant = terms.period.touches(first, last) && finding.acceptance.is_none();
         if !is_relevant && terms.period.touches(first, last) {
             self.accepted.push(finding);
         } else if is_relevant {
@@ -117,7 +122,12 @@ impl StreamAudit {
                 only if only == expected => format!("file {only} is missing"),
                 until => format!("files {expected} to {until} are missing"),
             };
-            if self.find(terms, (since, link.opened.0.max(since)), "missing", message) {
+            if self.find(
+                terms,
+                (since, link.opened.0.max(since)),
+                ("missing", format!("{expected} {}", link.sequence - 1)),
+                message,
+            ) {
                 self.missing.extend((expected..link.sequence).take(MAX_MISSING.saturating_sub(self.missing.len())));
             }
         } else {
@@ -132,7 +142,7 @@ impl StreamAudit {
                 self.find(
                     terms,
                     time::widen(earlier.times, Some((before.opened.0, before.closed.0))).unwrap_or(own),
-                    "broken-link",
+                    ("broken-link", before.sequence.to_string()),
                     message,
                 );
             }
@@ -144,7 +154,7 @@ impl StreamAudit {
                     "{name} has {} records and {} bytes, and the stream's totals say {records} and {bytes}",
                     file.records, file.bytes
                 );
-                self.find(terms, own, "totals", message);
+                self.find(terms, own, ("totals", link.sequence.to_string()), message);
             }
         }
         let later = mends.iter().filter(|mend| mend.stream == link.stream && mend.sequence > link.sequence);
@@ -152,12 +162,12 @@ impl StreamAudit {
             self.find(
                 terms,
                 (gap.from.0, gap.until.0),
-                "gap",
+                ("gap", format!("{} {} {} {}", link.sequence, serde_json::json!(gap.kind), gap.from.0, gap.until.0)),
                 format!("{name} declares a gap from {} to {}: {}", gap.from, gap.until, gap.kind),
             );
         }
         if let Some(message) = losses(&file) {
-            self.find(terms, own, "bad-records", format!("{name} {message}"));
+            self.find(terms, own, ("bad-records", link.sequence.to_string()), format!("{name} {message}"));
         }
         // Until its records are in the store, a report would not have them.
         if self.findings.is_empty() && file.is_stored && last.as_ref().is_none_or(|(last, _)| last.is_stored) {
@@ -222,10 +232,9 @@ impl Audit {
                 let (first, last) = file.times.unwrap_or((0, LATEST));
                 if terms.period.touches(first, last) {
                     unchained += 1;
-                    findings.extend(
-                        losses(&file)
-                            .map(|message| terms.finding(&source, "bad-records", format!("{} {message}", file.name))),
-                    );
+                    findings.extend(losses(&file).map(|message| {
+                        terms.finding(&source, ("bad-records", file.id.clone()), format!("{} {message}", file.name))
+                    }));
                 }
                 return;
             };
@@ -247,24 +256,25 @@ impl Audit {
                 if stream.find(
                     terms,
                     (0, stream.times.map_or(LATEST, |(_, last)| last)),
-                    "missing",
+                    ("missing", format!("{first} {last}")),
                     format!("messages {first} to {last} are missing"),
                 ) {
                     stream.missing.extend((first..=last).take(MAX_MISSING.saturating_sub(stream.missing.len())));
                 }
             }
         }
-        let mut find = |kind, message| findings.push(terms.finding(&source, kind, message));
+        let mut find = |kind, facts, message| findings.push(terms.finding(&source, (kind, facts), message));
         if !has_files {
-            find("silent", "nothing has come from it".to_owned());
+            find("never-reported", String::new(), "nothing has come from it".to_owned());
         } else if unchained > 0 || streams.is_empty() {
             find(
                 "unverifiable",
+                unchained.to_string(),
                 format!("it is unverifiable: {unchained} of its files carry no chain, so a missing one would not show"),
             );
         }
         for refused in db.refused(&source)?.into_iter().filter(|refused| terms.period.touches(0, refused.at.0)) {
-            find("quarantined", format!("{} is quarantined: {}", refused.name, refused.reason));
+            find("quarantined", refused.name.clone(), format!("{} is quarantined: {}", refused.name, refused.reason));
         }
         let nodes = match plan.sources.iter().find(|known| known.name == source) {
             Some(own) => own.nodes.clone(),
@@ -272,10 +282,14 @@ impl Audit {
         };
         let expected = nodes.iter().filter(|node| !terms.retired.contains_key(&node.to_ascii_lowercase()));
         for node in expected.filter(|node| !streams.iter().any(|stream| stream.node.eq_ignore_ascii_case(node))) {
-            find("silent", format!("the node {node} is expected, and has never reported"));
+            find(
+                "never-reported",
+                node.to_ascii_lowercase(),
+                format!("the node {node} is expected, and has never reported"),
+            );
         }
         self.streams.extend(streams);
-        let (accepted, findings) = findings.into_iter().partition(|finding| finding.accepted.is_some());
+        let (accepted, findings) = findings.into_iter().partition(|finding| finding.acceptance.is_some());
         self.sources.push(SourceAudit { source, findings, accepted });
         Ok(())
     }
@@ -296,7 +310,12 @@ impl Audit {
                     time::iso(shared.0),
                     time::iso(shared.1)
                 );
-                later.find(terms, shared, "overlap", message);
+                later.find(
+                    terms,
+                    shared,
+                    ("overlap", format!("{} {} {}", earlier.stream, shared.0, shared.1)),
+                    message,
+                );
             }
         }
     }
@@ -364,7 +383,7 @@ impl Audit {
             ]);
         }
         let line = |(owner, finding): (String, &Finding)| {
-            format!("  - {}\n", format!("{owner}: {}", finding.to_text()).replace(char::is_control, "\u{fffd}"))
+            format!("  - {}\n", printable(&format!("{owner}: {}", finding.to_text())))
         };
         let verdict =
             if self.complete { "Complete." } else { "Not complete. `cdnilog accept` takes the id in brackets." };

@@ -5,6 +5,7 @@ use serde_json::Value;
 use super::Report;
 use crate::kpi::Figures;
 use crate::quantity::{grouped, scaled};
+use crate::spelling::printable;
 
 const FIGURES: [&str; 10] = [
     "requests",
@@ -22,7 +23,7 @@ const FIGURES: [&str; 10] = [
 /// Lines up rows in columns. The first `text_columns` stand to the left, and the rest to the right.
 pub fn table(rows: &[Vec<String>], text_columns: usize) -> String {
     // A partner's text must not be able to move a terminal's cursor.
-    let plain = |cell: &String| cell.replace(char::is_control, "\u{fffd}");
+    let plain = |cell: &String| printable(cell);
     let width = |column: usize| {
         rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max().unwrap_or(0)
     };
@@ -81,8 +82,7 @@ impl Report {
             .from
             .zip(self.to)
             .map_or("This report".to_owned(), |(from, to)| format!("The range from {from} to {to}"));
-        let notes: String =
-            self.notes.iter().map(|note| format!("  - {}\n", note.replace(char::is_control, "\u{fffd}"))).collect();
+        let notes: String = self.notes.iter().map(|note| format!("  - {}\n", printable(note))).collect();
         format!("{range} is {}.\n{notes}", if self.complete { "complete" } else { "not known to be complete" })
     }
 

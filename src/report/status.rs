@@ -27,7 +27,7 @@ pub struct InputStatus {
     /// What its uncompressed files hold beyond the cursors.
     pub lag_bytes: u64,
     /// Logs that went away with lines that may not have been read.
-    pub gaps: u64,
+    pub lost_logs: u64,
     pub lost_bytes: u64,
     /// Lines that were rejected once, and that a retry has read since.
     pub retried: u64,
@@ -71,9 +71,24 @@ pub struct SourceStatus {
     #[serde(flatten)]
     pub totals: SourceTotals,
     pub quarantined: usize,
-    pub quarantine: Vec<Refused>,
+    pub quarantine: Vec<RefusedFile>,
     #[serde(flatten)]
     pub health: Health,
+}
+
+#[derive(Serialize)]
+pub struct RefusedFile {
+    pub name: String,
+    pub at: Instant,
+    pub reason: String,
+    /// Of the copy that is kept.
+    pub path: Option<String>,
+}
+
+impl RefusedFile {
+    pub fn new(plan: &Plan, Refused { name, at, reason, path, .. }: Refused) -> RefusedFile {
+        RefusedFile { name, at, reason, path: path.map(|path| plan.state_dir.join(path).display().to_string()) }
+    }
 }
 
 #[derive(Serialize)]
@@ -104,7 +119,7 @@ fn input_status(db: &Db, input: &Input, logs: &[Log]) -> Result<InputStatus> {
         counts: state.counts,
         files: files.len(),
         lag_bytes: files.iter().filter_map(lag).sum(),
-        gaps: state.gaps,
+        lost_logs: state.gaps,
         lost_bytes: state.lost_bytes,
         retried: state.retried,
         quarantine_bytes: state.quarantine_length,
@@ -152,7 +167,7 @@ fn stream_status(db: &Db, stream: Stream, delivery: Option<&Delivery>) -> Result
     })
 }
 
-fn source_status(db: &Db, source: &Source) -> Result<SourceStatus> {
+fn source_status(plan: &Plan, db: &Db, source: &Source) -> Result<SourceStatus> {
     let mut health = Health::default();
     for way in 0..source.pulls.len() {
         let own: Health = db.note(Note::Collection, &source.way_key(way))?.unwrap_or_default();
@@ -162,7 +177,7 @@ fn source_status(db: &Db, source: &Source) -> Result<SourceStatus> {
             needs_operator: health.needs_operator | own.needs_operator,
         };
     }
-    let quarantine = db.refused(&source.name)?;
+    let quarantine: Vec<_> = db.refused(&source.name)?.into_iter().map(|file| RefusedFile::new(plan, file)).collect();
     Ok(SourceStatus {
         name: source.name.clone(),
         totals: db.source_totals(&source.name)?,
@@ -195,7 +210,7 @@ impl Status {
             running,
             inputs: plan.inputs.iter().map(|input| input_status(db, input, &logs)).collect::<Result<_>>()?,
             destinations,
-            sources: plan.sources.iter().map(|source| source_status(db, source)).collect::<Result<_>>()?,
+            sources: plan.sources.iter().map(|source| source_status(plan, db, source)).collect::<Result<_>>()?,
             store: plan.store.shared.is_some().then_some(db.note(Note::Collection, STORE_HEALTH)?.unwrap_or_default()),
         })
     }

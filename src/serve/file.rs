@@ -67,6 +67,9 @@ pub(super) fn answer(visit: &Visit, name: &str) -> Result<Response> {
     }
     let range = range.unwrap_or(0..length);
     let path = spool::file_path(&visit.state.folder, &file);
+    if !file.is_pulled && range.start == 0 {
+        spool::verify(&path, &file)?;
+    }
     let mut stored = BufReader::new(std::fs::File::open(&path).doing("read", path.display())?);
     builder = builder.header(header::CONTENT_TYPE, &file.media_type).header(header::ACCEPT_RANGES, "bytes");
     if sends_gzip {

@@ -38,12 +38,13 @@ impl Gate {
         for destination in &plan.destinations {
             let Delivery::Feed { clients, client_ca, .. } = &destination.delivery else { continue };
             let Some(authority) = client_ca.as_deref().or(settings.client_ca.as_deref()) else { continue };
-            let verifier = verifiers.get(authority).cloned().map_or_else(|| tls::client_verifier([authority]), Ok)?;
+            let verifier =
+                verifiers.get(authority).cloned().map_or_else(|| tls::client_verifier([authority], false), Ok)?;
             verifiers.insert(authority, Arc::clone(&verifier));
             admissions.insert(destination.partner.clone(), Admission { verifier, names: clients.clone() });
         }
         // The handshake lets in the clients of every partner's CA. `admit` then holds each to its own.
-        let any_partner = tls::client_verifier(verifiers.keys().copied().chain(settings.client_ca.as_deref()))?;
+        let any_partner = tls::client_verifier(verifiers.keys().copied().chain(settings.client_ca.as_deref()), false)?;
         Ok(Gate { acceptor: Some(tls::acceptor(&settings.cert, &settings.key, any_partner)?), admissions })
     }
 

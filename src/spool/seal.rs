@@ -37,10 +37,11 @@ pub fn seal_all(state: &State) -> Result<usize> {
         count += files.len();
         let mut files = files.into_iter().peekable();
         while files.peek().is_some() {
-            let (mut appends, mut group, mut size) = (Appends::default(), Vec::new(), 0);
-            while let Some(file) = files.next_if(|_| size < GROUP_SIZE) {
+            let (mut appends, mut group, mut size, mut outcome) = (Appends::default(), Vec::new(), 0, Ok(()));
+            // Those before one that fails are still sealed: their delivery may make the room that it needs.
+            while let Some(file) = files.next_if(|_| size < GROUP_SIZE && outcome.is_ok()) {
                 size += file.size;
-                group.push(seal(state, file, &mut appends)?);
+                outcome = seal(state, file, &mut appends).map(|file| group.push(file));
             }
             disk::crash_point("seal-written");
             appends.sync(&state.folder)?;
@@ -52,6 +53,7 @@ pub fn seal_all(state: &State) -> Result<usize> {
                 state.wake(Sleeper::Delivery(file.stream));
                 disk::remove(&body_path(&state.folder, file.stream, file.sequence))?;
             }
+            outcome?;
         }
     }
 }
@@ -90,11 +92,12 @@ fn seal(state: &State, mut file: File, appends: &mut Appends) -> Result<File> {
         appends.write(&source, body.length, &ending)?;
         appends.link(&source, &target)?;
     } else {
-        let mut out = CrcWriter::new(appends.create(&target)?);
+        let mut out = CrcWriter::new(disk::create(&target)?);
         let written = read_body(&source, &body, |records| {
             write_file(&mut out, &packaging, &description, &body, records).doing("write", target.display())
         });
         (file.sha256, file.length) = written.inspect_err(|_| _ = disk::remove(&target))?;
+        appends.add_new(&target);
         (file.size, file.crc32) = (out.get_ref().metadata().doing("measure", target.display())?.len(), out.crc().sum());
     }
 

@@ -8,7 +8,7 @@ use super::file_path;
 use crate::disk;
 use crate::error::Result;
 use crate::ledger::{File, FileState, StreamId};
-use crate::state::{Sleeper, State};
+use crate::state::{Sleeper, State, lock};
 use crate::time::Nanos;
 
 fn folder(root: &Path, stream: StreamId) -> PathBuf {
@@ -29,7 +29,7 @@ pub(super) fn sweep(state: &State, stream: StreamId) -> Result<()> {
 
 /// Takes a delivered file out of the spool, and keeps it.
 pub fn keep(state: &State, file: &File) -> Result<()> {
-    let spooled = file_path(&state.folder, file);
+    let (spooled, _moving) = (file_path(&state.folder, file), lock(&state.moving));
     // Delivery does not wait for room to keep a copy in.
     if disk::link(&spooled, &path(&state.folder, file)).is_err() {
         return super::release(state, file, FileState::Done);
@@ -43,14 +43,13 @@ pub fn keep(state: &State, file: &File) -> Result<()> {
 
 /// Puts a delivered file back in its stream's queue. Returns false if there is no good copy of it.
 pub fn send_again(state: &State, file: &File) -> Result<bool> {
-    let kept = path(&state.folder, file);
+    let (kept, _moving) = (path(&state.folder, file), lock(&state.moving));
     if file.state != FileState::Sent || super::verify(&kept, file).is_err() {
         return Ok(false);
     }
     disk::link(&kept, &file_path(&state.folder, file))?;
-    state.ledger.write(|db| {
-        db.put_file(&File { state: FileState::Sealed, ..file.clone() }).and_then(|()| disk::remove(&kept))
-    })?;
+    state.ledger.write(|db| db.put_file(&File { state: FileState::Sealed, ..file.clone() }))?;
+    disk::remove(&kept)?;
     state.wake(Sleeper::Delivery(file.stream));
     Ok(true)
 }
@@ -63,6 +62,7 @@ pub fn expire(state: &State, stream: StreamId, time: Nanos, room: u64) -> Result
         if sealed >= time && total <= room {
             break;
         }
+        let _moving = lock(&state.moving);
         state.ledger.write(|db| {
             let Some(file) = db.file(stream, sequence)?.filter(|file| file.state == FileState::Sent) else {
                 return Ok(());

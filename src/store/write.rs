@@ -174,7 +174,7 @@ impl SegmentWriter {
         }
         self.segment.records += 1;
         self.rows += 1;
-        self.size += record.size();
+        self.size += record.size() + file_id.len();
         if self.rows >= GROUP_ROWS || self.size >= GROUP_TEXT {
             self.write_group().map_err(to_io).doing("write", self.path.display())?;
         }

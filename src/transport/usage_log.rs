@@ -52,7 +52,7 @@ impl UsageLog {
         headers.extend(self.authorization.as_deref().map(|value| ("authorization", value)));
         let response = self.client.post(url.as_str(), &headers, body)?;
         // Most redirects turn a POST into a GET, whose success would say nothing of the report.
-        if response.url().path() != url.path() {
+        if (response.url().path(), response.url().query()) != (url.path(), url.query()) {
             return Err(Error::needs_operator(format!(
                 "{url} redirects to {}; make that the `endpoint`",
                 response.url()

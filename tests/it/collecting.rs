@@ -269,3 +269,22 @@ fn a_fleets_statements_merge_and_a_comparison_names_the_file_that_differs() {
         "{fleet}"
     );
 }
+
+#[test]
+fn a_findings_id_does_not_depend_on_its_words_and_a_closed_pipe_does_not_hide_it() {
+    let site = Site::new("");
+    site.add_collector("");
+    let audit: serde_json::Value = serde_json::from_str(&site.exits(1, "audit -c collector.yaml --json").0).unwrap();
+    // From `printf 'dcdn never-reported ' | sha256sum`.
+    assert_eq!(audit["sources"][0]["findings"][0]["id"], "2da93786b6");
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    assert_eq!(site.command("audit -c collector.yaml").stdout(writer).status().unwrap().code(), Some(1));
+}
+
+#[test]
+fn a_key_of_the_whole_source_in_its_second_entry_is_refused() {
+    let (site, way) = (Site::new(""), "name: a, transport-type: folder, endpoint: {path: out}");
+    site.write("collector.yaml", format!("sources: [{{{way}}}, {{{way}, nodes: [edge1]}}]"));
+    assert!(site.exits(2, "check -c collector.yaml").1.contains("set its `nodes` in the first"));
+}

@@ -170,3 +170,15 @@ fn what_has_expired_is_gone() {
     wait_until(|| edge.get(&file, &[]).0 == 410);
     assert_eq!((edge.get("/feeds/one/archive/1", &[]).0, edge.page("/feeds/one").entries.len()), (410, 0));
 }
+
+#[test]
+fn a_file_that_has_changed_in_the_spool_is_not_served() {
+    let edge = edge("compression: none");
+    let file = edge.site.read("state/spool/1/1.file");
+    let id = &file.split_once("urn:uuid:").unwrap().1[..36];
+    let url = format!("https://127.0.0.1:{}/feeds/one/files/{id}", edge.port);
+    edge.site.write("state/spool/1/1.file", file.replace("GET", "PUT"));
+    assert_eq!(edge.get_as(Some("."), &url, &[]).0, 500);
+    edge.site.write("state/spool/1/1.file", &file);
+    assert_eq!(edge.get_as(Some("."), &url, &[]).0, 200);
+}

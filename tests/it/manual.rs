@@ -129,3 +129,30 @@ fn the_manual_names_every_key_and_command_and_its_links_and_schema_are_current()
         }
     }
 }
+
+#[test]
+fn the_manual_names_every_key_of_the_json_output() {
+    let (site, page) = (Site::new(EDGE), std::fs::read_to_string(format!("{ROOT}/docs/output.md")).unwrap());
+    site.add_collector("");
+    site.write("logs/access.log", lines(0..3));
+    site.once();
+    site.write("out/junk", "junk");
+    site.exits(1, "run -c collector.yaml --once");
+    let commands = [
+        "status -c edge.yaml --json",
+        "status -c collector.yaml --json",
+        "audit -c collector.yaml --json",
+        "report -c collector.yaml --json",
+        "statement -c edge.yaml --partner one --from 2026-03 --to 2026-04",
+        "verify --json out/junk",
+        "doctor -c edge.yaml --json",
+        "quarantine list -c collector.yaml --json",
+    ];
+    for command in commands {
+        let whole: Value = serde_json::from_slice(&site.command(command).output().unwrap().stdout).unwrap();
+        let items = ["inputs", "destinations", "sources", "streams"].map(|list| &whole[list][0]);
+        for key in items.into_iter().chain([&whole]).filter_map(Value::as_object).flat_map(|object| object.keys()) {
+            assert!(page.contains(&format!("`{key}`")), "{command}: {key}");
+        }
+    }
+}

@@ -23,7 +23,7 @@ fn late_lines_in_a_renamed_file_are_added_even_outside_the_pattern() {
     site.rename(LOG, "logs/older");
     site.write(LOG, lines(30..35));
     site.once();
-    assert_eq!((site.ids("out"), site.input()["gaps"].as_u64()), (all(0..35), Some(0)));
+    assert_eq!((site.ids("out"), site.input()["lost-logs"].as_u64()), (all(0..35), Some(0)));
 }
 
 #[test]
@@ -35,7 +35,7 @@ fn copytruncate_with_a_backlog_and_a_file_that_regrows_past_the_cursor() {
     fs::copy(site.path(LOG), site.path("logs/access.log.1")).unwrap();
     site.write(LOG, lines(20..60));
     site.once();
-    assert_eq!((site.ids("out"), site.input()["gaps"].as_u64()), (all(0..60), Some(0)));
+    assert_eq!((site.ids("out"), site.input()["lost-logs"].as_u64()), (all(0..60), Some(0)));
 }
 
 #[test]
@@ -48,7 +48,7 @@ fn a_log_that_is_replaced_or_deleted_while_stopped_leaves_a_declared_gap() {
         replacement.as_ref().map_or_else(|| site.remove(LOG), |longer| site.write(LOG, longer));
         assert!(site.once().contains("went away"));
         assert_eq!(site.ids("out"), (0..10).chain((20..60).filter(|_| replacement.is_some())).collect::<Vec<_>>());
-        assert!(site.input()["gaps"] == 1 && site.declares("out", "log-vanished"));
+        assert!(site.input()["lost-logs"] == 1 && site.declares("out", "log-vanished"));
     }
 }
 
@@ -91,7 +91,7 @@ fn reading_resumes_inside_a_compressed_rotation_and_waits_for_an_unfinished_one(
     assert!(site.once().contains("is not all there yet"));
     site.append("logs/access.log.1.gz", &unfinished[unfinished.len() / 2..]);
     site.once();
-    assert_eq!((site.ids("out"), site.input()["gaps"].as_u64()), (all(0..9010), Some(0)));
+    assert_eq!((site.ids("out"), site.input()["lost-logs"].as_u64()), (all(0..9010), Some(0)));
 }
 
 #[test]
@@ -146,7 +146,7 @@ fn a_deleted_log_is_drained_and_closed_while_its_destination_is_down() {
     site.remove("out");
     site.once();
     assert_eq!(
-        (site.ids("out"), site.input()["gaps"].as_u64()),
+        (site.ids("out"), site.input()["lost-logs"].as_u64()),
         (all(0..9), Some(1)),
         "its server may have gone on writing to it"
     );
@@ -242,7 +242,7 @@ fn random_writes_rotations_truncations_and_restarts_deliver_each_line_once() {
         site.append(LOG, unwritten);
         site.once();
         assert!(
-            site.ids("out") == all(0..next) && site.input()["gaps"] == 0,
+            site.ids("out") == all(0..next) && site.input()["lost-logs"] == 0,
             "seed {seed}: {} of {next}",
             site.input()
         );
@@ -264,7 +264,7 @@ fn a_quiet_sites_log_is_followed_out_of_the_pattern_running_or_not() {
     wait_until(|| site.input()["records"] == 60);
     daemon.stop();
     site.once();
-    assert_eq!((site.ids("out"), site.input()["gaps"].as_u64()), (all(0..60), Some(0)));
+    assert_eq!((site.ids("out"), site.input()["lost-logs"].as_u64()), (all(0..60), Some(0)));
 }
 
 #[test]
@@ -284,7 +284,7 @@ fn a_running_daemon_sees_no_loss_in_a_refilled_file_and_finishes_a_slow_gzip() {
     wait_until(|| site.input()["records"] == 5400);
     daemon.stop();
     site.once();
-    assert_eq!((site.ids("out"), site.input()["gaps"].as_u64()), (all(0..5400), Some(0)));
+    assert_eq!((site.ids("out"), site.input()["lost-logs"].as_u64()), (all(0..5400), Some(0)));
 }
 
 #[test]
@@ -344,4 +344,27 @@ fn a_backlog_that_several_cores_parse_keeps_its_order_its_columns_and_its_line_n
     assert!(sizes == all(0..9000));
     assert_eq!(site.input()["rejected"], 1);
     assert!(site.exits(0, "quarantine list -c edge.yaml").0.contains("access.log:5003"));
+}
+
+#[test]
+fn a_backlog_after_what_was_backfilled_is_sent_whole() {
+    let site = Site::new(EDGE);
+    site.write("logs/access.log", lines(0..10));
+    site.exits(0, "backfill -c edge.yaml --partner one logs/access.log");
+    site.append("logs/access.log", lines(10..3000).replace("tv", &"x".repeat(1000)));
+    site.once();
+    assert!(site.ids("out") == all(0..3000));
+}
+
+#[test]
+fn a_line_that_is_rejected_after_the_quarantine_was_emptied_is_kept_once_across_a_crash() {
+    let site = Site::new(&EDGE.replace("interval: 1", "interval: 9999d"));
+    site.write("logs/access.log", lines(0..1) + &"rubbish\n".repeat(20));
+    let mut daemon = site.spawn("edge.yaml", "bodies-written:3");
+    wait_until(|| site.input()["rejected"] == 20);
+    site.files("state/quarantine").iter().for_each(|path| std::fs::remove_file(path).unwrap());
+    site.append("logs/access.log", "nonsense\n");
+    wait_until(|| daemon.has_ended());
+    site.once();
+    assert_eq!(site.exits(0, "quarantine list -c edge.yaml").0.matches("nonsense").count(), 1);
 }

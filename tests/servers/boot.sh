@@ -22,6 +22,8 @@ mount -t devpts -o newinstance,ptmxmode=666 devpts dev/pts
 ln -s pts/ptmx dev/ptmx
 pivot_root . old
 umount -l /old
+# As on a real machine. Credentials are mounted in one namespace, and must show in another.
+mount --make-rshared /
 dpkg -i /package.deb
 
 # Only these units exist, so none of the machine's own services start.

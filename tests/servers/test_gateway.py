@@ -94,7 +94,7 @@ def test_an_nginx_cache_and_its_log_report_exactly_the_hits_that_a_client_made(s
     fields = '$msec $host "$request" $status $bytes_sent $upstream_cache_status "$sent_http_response_id" "$sent_http_link"'
     with web_server() as server:
         rules = [{"path": "/video/", "report-usage": True}]
-        origin, _ = start_gateway(site, "origin", server.address, clients=CLIENTS, rules=rules, **{"max-report-size": 2000})
+        origin, _ = start_gateway(site, "origin", server.address, clients=CLIENTS, rules=rules, **{"maximum-report-size": 2000})
         caching = f"""access_log {site.folder}/logs/access.log usage; add_header X-Cache $upstream_cache_status;
             location / {{ proxy_pass http://{origin}; proxy_cache store; proxy_set_header Authorization "Bearer of-cache"; }}"""
         # Only the logged link leads to the origin.

@@ -51,6 +51,8 @@ def machine(tmp_path_factory):
     try:
         wait_until(lambda: outer.poll() is not None or works(lambda: run("systemctl is-active test.target")))
         yield run
+        # pytest shows this only after a failure.
+        print(run("journalctl -q -n 40"))
     finally:
         outer.kill()
         outer.wait()
@@ -79,8 +81,8 @@ def test_the_manuals_set_up_runs_under_systemd_with_keys_that_only_root_can_read
     machine(f"""rm -rf /var/log/nginx; install -d -m 750 -g adm /var/log/nginx
         printf %s {lines} > /var/log/nginx/access.log; chgrp adm /var/log/nginx/*; chmod 640 /var/log/nginx/*
         sed -i 's/interval: 300/interval: 1/' /etc/cdnilog/edge.yaml""")
-    steps = re.search(r"## With systemd.*?```sh\n(.*?)```", (ROOT / "docs/install.md").read_text(), re.DOTALL)[1]
-    machine(steps.replace("sudo ", "").replace("enable --now", "start"))
+    for steps in re.findall(r"```sh\n(sudo .*?|for .*?)```", (ROOT / "docs/install.md").read_text(), re.DOTALL):
+        machine(steps.replace("sudo ", "").replace("enable --now", "start"))
     report = "cdnilog report -c /etc/cdnilog/collector.yaml --format json"
     wait_until(lambda: json.loads(machine(report))["total"]["bytes"] == 45)
     assert (
@@ -98,7 +100,7 @@ def test_the_manuals_set_up_runs_under_systemd_with_keys_that_only_root_can_read
     wait_until(entries)
     assert json.loads(entries()[0])["PRIORITY"] == "4" and "only the body's size" in entries()[0]
 
-    machine("systemctl start cdnilog-gateway; systemctl reload cdnilog-gateway; systemctl stop 'cdnilog-*'")
+    machine("systemctl reload cdnilog-gateway; systemctl stop 'cdnilog-*'")
     for role in UNITS:
         assert machine(f"systemctl show --value -p Result -p NRestarts cdnilog-{role}").split() == ["success", "0"]
     assert "sudo -u" in machine("cdnilog run -c /etc/cdnilog/edge.yaml --once 2>&1 || true")

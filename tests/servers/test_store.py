@@ -148,7 +148,7 @@ def test_every_collector_knows_what_one_refused_expects_or_accepted(site, fleet)
     fleet.collector("a", source("one", nodes=["edge", "absent"]))
     site.once("a", status=1)
     findings = json.loads(site.run("audit", "-c", "reader", "--json", status=1))["sources"][0]["findings"]
-    assert [finding["kind"] for finding in findings] == ["quarantined", "silent"]
+    assert [finding["kind"] for finding in findings] == ["quarantined", "never-reported"]
     site.run("accept", "-c", "reader", "--reason", "a stray file", findings[0]["id"])
     site.run("retire", "-c", "reader", "--reason", "never built", "absent")
     assert b"a stray file" in site.run("audit", "-c", "a")

@@ -95,19 +95,11 @@ impl Charges {
     }
 
     pub fn to_html(&self) -> String {
-        let markup = |section: &Section| {
+        let markup = |(index, section): (usize, &Section)| {
             let (title, table) = (html::escape(&section.title), html::table(&section.rows, section.text_columns));
-            format!("<section><h2>{title}</h2>{table}</section>\n")
+            format!("<section{}><h2>{title}</h2>{table}</section>\n", if index == 0 { " class=totalled" } else { "" })
         };
-        // Only the first table ends with a total.
-        format!(
-            "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\n\
-             <meta http-equiv=content-security-policy content=\"default-src 'none'; style-src 'unsafe-inline'\">\n\
-             <title>Gateway report</title>\n<style>\n{}section + section tr:last-child td {{ font-weight: normal; }}\n\
-             </style>\n<h1>Gateway report</h1>\n{}</html>\n",
-            include_str!("../page.css"),
-            self.sections().iter().map(markup).collect::<String>(),
-        )
+        html::page("Gateway report", &self.sections().iter().enumerate().map(markup).collect::<String>())
     }
 
     /// Each figure stands in one row only, so that a column's sum is right.

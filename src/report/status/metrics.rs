@@ -30,7 +30,7 @@ const INPUTS: [Metric<InputStatus>; 10] = [
     ("input_unrouted_lines_total", "Requests that no partner gets.", |input| Some(input.counts.unrouted)),
     ("input_rejected_lines_total", "Lines that did not parse.", |input| Some(input.counts.rejected + input.retried)),
     ("input_retried_lines_total", "Rejected lines that a retry has read.", |input| Some(input.retried)),
-    ("input_lost_logs_total", "Logs that went away with lines that may be unread.", |input| Some(input.gaps)),
+    ("input_lost_logs_total", "Logs that went away with lines that may be unread.", |input| Some(input.lost_logs)),
     ("input_lost_bytes_total", "Bytes of those logs that are known to be unread.", |input| Some(input.lost_bytes)),
     ("input_lag_bytes", "Bytes of uncompressed logs that wait to be read.", |input| Some(input.lag_bytes)),
     ("input_quarantine_bytes", "The size of the quarantine.", |input| Some(input.quarantine_bytes)),
@@ -55,12 +55,11 @@ const DESTINATIONS: [Metric<DestinationStatus>; 13] = [
     ("feed_unpulled_expiry_seconds", "How long until the oldest of them expires.", |one| one.unpulled_expiry_seconds),
 ];
 
-const SOURCES: [Metric<SourceStatus>; 7] = [
+const SOURCES: [Metric<SourceStatus>; 8] = [
     ("source_files_total", "Files taken in.", |source| Some(source.totals.files)),
     ("source_records_total", "Records taken in.", |source| Some(source.totals.records)),
-    ("source_dropped_records_total", "Records that were malformed, or for others' hosts.", |source| {
-        Some(source.totals.dropped_records + source.totals.foreign_records)
-    }),
+    ("source_dropped_records_total", "Records that were malformed.", |source| Some(source.totals.dropped_records)),
+    ("source_foreign_records_total", "Records for others' hosts.", |source| Some(source.totals.foreign_records)),
     ("source_backlog_files", "Files that wait for the store.", |source| Some(source.totals.backlog_files)),
     ("source_quarantined_files", "Files that were refused.", |source| Some(source.quarantined as u64)),
     ("source_failing", "Whether its last pull failed.", |source| Some(source.health.last_error.is_some().into())),
@@ -70,14 +69,14 @@ const SOURCES: [Metric<SourceStatus>; 7] = [
 /// One source's share of an audit.
 #[derive(Default)]
 struct Audited {
-    gaps: u64,
+    findings: u64,
     silent: u64,
     /// Of the streams that are not retired.
     through: Option<u64>,
 }
 
 const AUDITS: [Metric<Audited>; 3] = [
-    ("source_gaps", "Findings of the audit that nobody has accepted.", |source| Some(source.gaps)),
+    ("source_findings", "Findings of the audit that nobody has accepted.", |source| Some(source.findings)),
     ("source_silent_streams", "Streams from which files have stopped coming.", |source| Some(source.silent)),
     ("source_complete_through_timestamp_seconds", "Up to when all its streams are complete.", |source| source.through),
 ];
@@ -127,12 +126,13 @@ impl Status {
         let mut audited: BTreeMap<&str, Audited> =
             self.sources.iter().map(|source| (&*source.name, Audited::default())).collect();
         for source in &audit.sources {
-            audited.entry(&source.source).and_modify(|sums| sums.gaps += source.findings.len() as u64);
+            audited.entry(&source.source).and_modify(|sums| sums.findings += source.findings.len() as u64);
         }
         for StreamAudit { source, findings, silent, retired, complete_through, .. } in &audit.streams {
             audited.entry(source).and_modify(|sums| {
                 let through = retired.is_none().then(|| seconds(*complete_through).unwrap_or(0));
-                (sums.gaps, sums.silent) = (sums.gaps + findings.len() as u64, sums.silent + u64::from(*silent));
+                (sums.findings, sums.silent) =
+                    (sums.findings + findings.len() as u64, sums.silent + u64::from(*silent));
                 sums.through = sums.through.into_iter().chain(through).min();
             });
         }

@@ -4,6 +4,7 @@ use super::{DestinationStatus, InputStatus, SourceStatus, Status};
 use crate::batch::Counts;
 use crate::quantity::{grouped, scaled};
 use crate::report::{html, table};
+use crate::spelling::printable;
 
 /// A table, and what is wrong with the things in it.
 struct Section {
@@ -24,7 +25,7 @@ impl Status {
         };
         let input = |input: &InputStatus| {
             let Counts { lines, records, unrouted, rejected, .. } = input.counts;
-            let counts = [input.files as u64, lines, records, unrouted, rejected, input.gaps].map(grouped);
+            let counts = [input.files as u64, lines, records, unrouted, rejected, input.lost_logs].map(grouped);
             [vec![input.name.clone()], counts.to_vec(), vec![scaled(input.lag_bytes as f64, "B")]].concat()
         };
         let problems = self
@@ -110,7 +111,7 @@ impl Status {
             format!("{}: the daemon is {}\n", self.node, if self.running { "running" } else { "not running" });
         for Section { rows, text_columns, remarks } in self.sections() {
             text += &format!("\n{}", table(&rows, text_columns));
-            text.extend(remarks.iter().map(|remark| format!("  ! {}\n", remark.replace(char::is_control, "\u{fffd}"))));
+            text.extend(remarks.iter().map(|remark| format!("  ! {}\n", printable(remark))));
         }
         text
     }

@@ -106,7 +106,7 @@ fn a_body_is_stored_only_if_it_came_whole_and_fits() {
             _ => write!(stream.get_mut(), "0\r\n\r\n").unwrap(),
         }
     });
-    let cache = Gateway::cache(&backend, "max-object-size: 1K, connect: {timeout: 2s}");
+    let cache = Gateway::cache(&backend, "maximum-object-size: 1K, connect: {timeout: 2s}");
     let fetch = |path: &str| {
         let answer =
             cache.try_curl(&format!("http://{}{path}", cache.address), "", &[]).filter(|answer| answer.status() == 200);

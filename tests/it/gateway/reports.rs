@@ -84,7 +84,7 @@ fn a_repeated_report_counts_once_even_after_a_restart() {
 
 #[test]
 fn a_refused_report_gets_its_status_and_stores_nothing() {
-    let more = "max-report-size: 1K, clients: [{name: crawler, token: agt_XYZ}, {name: slow, token: s, rate: {requests: 1, per: 1h}}]";
+    let more = "maximum-report-size: 1K, clients: [{name: crawler, token: agt_XYZ}, {name: slow, token: s, rate: {requests: 1, per: 1h}}]";
     let origin = Gateway::start(site_with(&config("origin", &Backend::with("").address, more)), &[]);
     let (line, slow) = (event("a"), POST.replace("agt_XYZ", "s"));
     for (request, status, reason) in [

@@ -8,6 +8,7 @@ use jiff::tz::TimeZone;
 use super::{ConfigFile, Outcome, WrongCall, files, print, print_json, query};
 use crate::report::statement::{self, Statement};
 use crate::report::{self, Period, Query};
+use crate::spelling::printable;
 use crate::time::{BUCKET_SECONDS, Instant, SECOND};
 
 #[derive(Args)]
@@ -64,6 +65,7 @@ impl Options {
         let query = Query { period, source: self.source.clone(), is_brief: true, ..Query::default() };
         let (report, files) = match (&self.partner, self.source.as_deref()) {
             (Some(partner), _) => {
+                query::check_partner(&plan, &ledger, partner, self.destination.as_deref())?;
                 let report = report::sent(&plan, &ledger, partner, self.destination.as_deref(), &query)?;
                 let files = ledger.read(|db| statement::sent_files(db, &report.streams_with_files, period))?;
                 (report, files)
@@ -119,7 +121,7 @@ impl Compare {
         let names = [&self.first, &self.second].map(|path| path.to_string_lossy());
         let differences =
             read(&self.first)?.differences(&read(&self.second)?, [&names[0], &names[1]]).map_err(WrongCall)?;
-        let text: String = differences.iter().map(|line| line.replace(char::is_control, "\u{fffd}") + "\n").collect();
+        let text: String = differences.iter().map(|line| printable(line) + "\n").collect();
         print(if differences.is_empty() { "The statements agree.\n" } else { &text })?;
         Ok(differences.is_empty())
     }
