@@ -2,6 +2,7 @@
 
 mod admin;
 pub mod control;
+pub mod gateway;
 mod housekeeping;
 mod once;
 mod request;
@@ -55,7 +56,7 @@ pub fn open(loaded: &Loaded) -> anyhow::Result<Option<Arc<State>>> {
     check_owner(&loaded.state_dir())?;
     // Each source and each destination has its connections.
     system::raise_descriptor_limit();
-    let Some(lock) = state::try_lock(&loaded.state_dir())? else { return Ok(None) };
+    let Some(lock) = state::lock_folder(&loaded.state_dir())? else { return Ok(None) };
     let plan = machine::compile(loaded, Reach::Run)?;
     plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let state = State::open(plan, lock)?;

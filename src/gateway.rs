@@ -24,9 +24,9 @@ use tokio_util::sync::CancellationToken;
 
 use crate::config::gateway::Role;
 use crate::error::{Error, Result};
+use crate::mutex::lock;
 use crate::net::server::{Limits, Listener};
 use crate::plan::gateway::Plan;
-use crate::state::lock;
 use cache::Cache;
 use caller::{Caller, Connection, Throttle};
 use message::{Call, Refusal};

@@ -39,6 +39,7 @@ mod error;
 mod health;
 mod ledger;
 mod machine;
+mod mutex;
 mod net;
 mod pulse;
 mod secrets;

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
-use crate::state::lock;
+use crate::mutex::lock;
 
 const RESTING: u64 = u64::MAX;
 

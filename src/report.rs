@@ -31,12 +31,12 @@ const BUCKET: Nanos = BUCKET_SECONDS * SECOND;
 
 /// A half-open range of completion times. An end that is not given is open.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Period {
+pub struct TimeRange {
     pub from: Option<Instant>,
     pub to: Option<Instant>,
 }
 
-impl Period {
+impl TimeRange {
     fn nanos(self) -> Range<Nanos> {
         self.from.map_or(0, |from| from.0)..self.to.map_or(LATEST, |to| to.0)
     }
@@ -52,7 +52,7 @@ pub struct Query {
     pub source: Option<String>,
     /// Leaves out sessions, top content and terminals.
     pub is_brief: bool,
-    pub period: Period,
+    pub period: TimeRange,
     pub by: Vec<Key>,
     /// With none, every host.
     pub hosts: Vec<HostPattern>,

@@ -21,10 +21,11 @@ pub use gate::Gate;
 
 use crate::config::Serve;
 use crate::error::Result;
+use crate::mutex::lock;
 use crate::net;
 use crate::net::server::{Limits, Listener, Peer};
 use crate::plan::{Partner, Plan};
-use crate::state::{State, lock};
+use crate::state::State;
 
 const MAX_CONNECTIONS: usize = 800;
 

@@ -5,21 +5,17 @@ use std::fs::{File, TryLockError};
 use std::io::Sink;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use crate::container::Digesting;
 use crate::error::{Doing, Error, Result};
 use crate::ledger::{Db, Ledger, Note, StreamId};
+use crate::mutex::lock;
 use crate::plan::Plan;
 use crate::{disk, pulse};
 
 pub const LEDGER: &str = "ledger.sqlite";
-
-/// A panic ends the process, so a poisoned lock is never seen by work that carries on.
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// Who can be woken.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -56,7 +52,7 @@ pub struct State {
 }
 
 /// Takes the state folder for this process. `None` means that another has it.
-pub fn try_lock(folder: &Path) -> Result<Option<File>> {
+pub fn lock_folder(folder: &Path) -> Result<Option<File>> {
     disk::make_folder(folder)?;
     let path = folder.join("lock");
     let file = disk::create(&path)?;
@@ -103,7 +99,7 @@ pub fn bind_store(db: &Db, plan: &Plan) -> Result<()> {
 }
 
 impl State {
-    /// `lock` is from [`try_lock`].
+    /// `lock` is from [`lock_folder`].
     pub fn open(plan: Plan, lock: File) -> Result<State> {
         let folder = plan.state_dir.clone();
         let path = folder.join(LEDGER);

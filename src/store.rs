@@ -17,7 +17,8 @@ pub use shared::Shared;
 
 use crate::error::Result;
 use crate::ledger::Segment;
-use crate::state::{State, lock};
+use crate::mutex::lock;
+use crate::state::State;
 use crate::time::{self, DAY_SECONDS, SECOND};
 use crate::{disk, pulse, system};
 use round::Round;

@@ -7,7 +7,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::error::{Error, Result};
-use crate::state::lock;
+use crate::mutex::lock;
 use crate::time::{DAY_SECONDS, MILLISECOND, Nanos, SECOND};
 use crate::transform::Nonces;
 

@@ -13,7 +13,7 @@ use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::registry::LookupSpan;
 use tracing_subscriber::util::SubscriberInitExt;
 
-use crate::state::lock;
+use crate::mutex::lock;
 
 /// How many messages of one kind a daemon logs between two calls of [`next_period`].
 const BURST: u64 = 30;

@@ -8,7 +8,7 @@ use crate::container::{self, Container};
 use crate::daemon::control;
 use crate::ledger::Ledger;
 use crate::plan::Plan;
-use crate::report::{self, Key, Period, Query};
+use crate::report::{self, Key, Query, TimeRange};
 use crate::route::HostPattern;
 use crate::store::Shared;
 use crate::time::{self, Instant, LATEST};
@@ -72,12 +72,12 @@ pub(super) struct Range {
 }
 
 impl Range {
-    pub(super) fn period(&self) -> Result<Period, WrongCall> {
+    pub(super) fn period(&self) -> Result<TimeRange, WrongCall> {
         match self.from.zip(self.to) {
             Some((from, to)) if from >= to => Err(WrongCall(format!(
                 "--to ({to}) must be after --from ({from}); it is the first time that is left out"
             ))),
-            _ => Ok(Period { from: self.from, to: self.to }),
+            _ => Ok(TimeRange { from: self.from, to: self.to }),
         }
     }
 }

@@ -7,7 +7,7 @@ use jiff::tz::TimeZone;
 
 use super::{ConfigFile, Outcome, WrongCall, files, print, print_json, query};
 use crate::report::statement::{self, Statement};
-use crate::report::{self, Period, Query};
+use crate::report::{self, Query, TimeRange};
 use crate::spelling::printable;
 use crate::time::{BUCKET_SECONDS, Instant, SECOND};
 
@@ -61,7 +61,7 @@ impl Options {
         if from >= to {
             return Err(WrongCall("--to must be after --from".to_owned()).into());
         }
-        let period = Period { from: Some(from), to: Some(to) };
+        let period = TimeRange { from: Some(from), to: Some(to) };
         let query = Query { period, source: self.source.clone(), is_brief: true, ..Query::default() };
         let (report, files) = match (&self.partner, self.source.as_deref()) {
             (Some(partner), _) => {

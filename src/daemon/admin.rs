@@ -12,10 +12,11 @@ use tokio_util::sync::CancellationToken;
 
 use crate::error::Result;
 use crate::ledger::{Db, InputState, Ledger, Note};
+use crate::mutex::lock;
 use crate::net::server::{Limits, Listener};
 use crate::report::audit::Audit;
 use crate::report::status::{Status, Vitals};
-use crate::state::{self, State, lock};
+use crate::state::{self, State};
 use crate::{disk, net, pulse};
 
 const LIMITS: Limits = Limits { connections: 64, patience: Duration::from_secs(15) };

@@ -4,7 +4,8 @@ use std::sync::{Arc, Mutex};
 
 use crate::deliver::{self, Courier};
 use crate::export::Exporter;
-use crate::state::{Sleeper, State, lock};
+use crate::mutex::lock;
+use crate::state::{Sleeper, State};
 use crate::{collect, spool};
 
 /// How many destinations or sources are worked on at once.

@@ -10,9 +10,10 @@ use super::supervisor::Event;
 use crate::error::Error;
 use crate::export::{Backfill, Backfilled, Exporter, Job, Retried};
 use crate::ledger::{Decision, Note, Stream};
+use crate::mutex::lock;
 use crate::plan::Delivery;
 use crate::report::audit::Audit;
-use crate::state::{State, lock};
+use crate::state::State;
 use crate::time::Nanos;
 use crate::{deliver, inbox, spool, store};
 

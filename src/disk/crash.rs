@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{LazyLock, Mutex};
 
-use crate::state::lock;
+use crate::mutex::lock;
 
 #[derive(Clone, Copy)]
 pub(super) enum Change<'c> {

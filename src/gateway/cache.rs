@@ -24,7 +24,7 @@ use super::Setup;
 use super::message::{Call, Head, IF_PRICE_LTE, Refusal};
 use super::upstream::Reply;
 use crate::metering::{Account, Count, Hit, Offer, Terms, fields};
-use crate::state::lock;
+use crate::mutex::lock;
 use crate::system;
 use crate::time::SECOND;
 use outbox::{Outbox, Report};

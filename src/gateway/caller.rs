@@ -11,10 +11,10 @@ use http::header::{
 };
 
 use super::message::Refusal;
+use crate::mutex::lock;
 use crate::net::server::Peer;
 use crate::net::tls;
 use crate::plan::gateway::{Client, Clients};
-use crate::state::lock;
 
 const CHALLENGE: &str = "Bearer realm=\"cdnilog\"";
 

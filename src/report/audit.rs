@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use serde::Serialize;
 use sha2::{Digest, Sha256};
 
-use super::Period;
+use super::TimeRange;
 use crate::container::Link;
 use crate::error::Result;
 use crate::ledger::{Db, Decision, Note, Received};
@@ -33,7 +33,7 @@ type Subject = (&'static str, String);
 
 /// What is being asked about, and what operators have accepted.
 struct Terms {
-    period: Period,
+    period: TimeRange,
     accepted: HashMap<String, Decision>,
     retired: HashMap<String, Decision>,
 }
@@ -194,7 +194,7 @@ fn losses(file: &Received) -> Option<String> {
 }
 
 impl Audit {
-    pub fn new(plan: &Plan, db: &Db, period: Period) -> Result<Audit> {
+    pub fn new(plan: &Plan, db: &Db, period: TimeRange) -> Result<Audit> {
         let (accepted, retired) =
             (db.notes(Note::Accepted)?.into_iter().collect(), db.notes(Note::Retired)?.into_iter().collect());
         let terms = &Terms { period, accepted, retired };

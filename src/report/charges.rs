@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use serde::{Serialize, Serializer};
 
-use super::Period;
+use super::TimeRange;
 use crate::error::Result;
 use crate::ledger::gateway::{Hits, Ledger, View};
 use crate::pricing;
@@ -145,7 +145,7 @@ impl Sums {
 }
 
 impl Charges {
-    pub fn read(ledger: &Ledger, period: Period) -> Result<Charges> {
+    pub fn read(ledger: &Ledger, period: TimeRange) -> Result<Charges> {
         let sums = ledger.read(period.nanos(), Sums::read)?;
         let known = |client: String| Some(client).filter(|client| !client.is_empty());
         let [unissued, usage] = sums.usage.map(|sums| {

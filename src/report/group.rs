@@ -101,7 +101,7 @@ pub(super) struct Groups {
 enum Part<'p> {
     Text(Option<&'p [u8]>),
     Status(Option<u64>),
-    Period(Option<Range<Nanos>>),
+    TimeRange(Option<Range<Nanos>>),
 }
 
 fn parts<'p>(
@@ -117,7 +117,7 @@ fn parts<'p>(
         let part = match key {
             Key::Source => Part::Text(Some(source.as_bytes())),
             Key::Status => Part::Status(stored.and_then(|(rows, _, row)| rows.number(column, row))),
-            Key::Hour | Key::Day | Key::Month => Part::Period(time.map(|time| key.period(time))),
+            Key::Hour | Key::Day | Key::Month => Part::TimeRange(time.map(|time| key.period(time))),
             _ => Part::Text(stored.and_then(|(rows, _, row)| rows.text(column, row))),
         };
         (key, part)
@@ -174,7 +174,7 @@ impl Groups {
             let (number, text) = match part {
                 Part::Text(text) => (text.map(|text| text.len() as u64), text.unwrap_or_default()),
                 Part::Status(status) => (status, &[][..]),
-                Part::Period(period) => (period.map(|period| period.start), &[][..]),
+                Part::TimeRange(period) => (period.map(|period| period.start), &[][..]),
             };
             self.joined.extend_from_slice(&number.unwrap_or(u64::MAX).to_le_bytes());
             self.joined.extend_from_slice(text);
@@ -189,7 +189,7 @@ impl Groups {
             let value = match part {
                 Part::Text(text) => text.map(|text| String::from_utf8_lossy(text).into()),
                 Part::Status(status) => status.map(Value::from),
-                Part::Period(period) => period.map(|period| {
+                Part::TimeRange(period) => period.map(|period| {
                     group.period = group.period.start.max(period.start)..group.period.end.min(period.end);
                     let start = time::iso(period.start);
                     let length = match key {

@@ -9,9 +9,9 @@ use super::{BUCKET, Query};
 use crate::error::Result;
 use crate::kpi::{Content, Contents, Insights, Request, Sessions, TerminalCounts};
 use crate::ledger::Segment;
+use crate::mutex::lock;
 use crate::plan::Plan;
 use crate::record::{Number, Text};
-use crate::state::lock;
 use crate::store::{Column, Columns, Reader, Shared};
 use crate::time::Nanos;
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BUCKET, Period, Report};
+use super::{BUCKET, Report, TimeRange};
 use crate::error::Result;
 use crate::kpi::Tally;
 use crate::ledger::{Db, StreamId};
@@ -37,7 +37,7 @@ pub struct Statement {
 
 type Files = BTreeMap<String, Listed>;
 
-pub fn sent_files(db: &Db, streams: &[(StreamId, String)], period: Period) -> Result<Files> {
+pub fn sent_files(db: &Db, streams: &[(StreamId, String)], period: TimeRange) -> Result<Files> {
     let mut files = Files::new();
     for (stream, uuid) in streams {
         db.each_file(*stream, |file| {
@@ -57,7 +57,7 @@ pub fn sent_files(db: &Db, streams: &[(StreamId, String)], period: Period) -> Re
     Ok(files)
 }
 
-pub fn collected_files(db: &Db, source: &str, period: Period) -> Result<Files> {
+pub fn collected_files(db: &Db, source: &str, period: TimeRange) -> Result<Files> {
     let mut files = Files::new();
     db.each_received(source, |file| {
         if file.lane.is_none() && file.times.is_some_and(|(first, last)| period.touches(first, last)) {

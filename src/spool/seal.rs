@@ -15,9 +15,10 @@ use crate::container::{self, Container, Description, Digesting, Envelope, Member
 use crate::disk::Appends;
 use crate::error::{Doing, Result};
 use crate::ledger::{Body, Db, File, FileState, Part, Recipe};
+use crate::mutex::lock;
 use crate::plan::{Delivery, Packaging, Plan};
 use crate::pulse::Beating;
-use crate::state::{Sleeper, State, lock};
+use crate::state::{Sleeper, State};
 use crate::{disk, system};
 
 const BUFFER: usize = 256 << 10;

@@ -8,7 +8,8 @@ use super::file_path;
 use crate::disk;
 use crate::error::Result;
 use crate::ledger::{File, FileState, StreamId};
-use crate::state::{Sleeper, State, lock};
+use crate::mutex::lock;
+use crate::state::{Sleeper, State};
 use crate::time::Nanos;
 
 fn folder(root: &Path, stream: StreamId) -> PathBuf {

@@ -14,8 +14,8 @@ pub use producer::Producer;
 
 use crate::error::{Error, Kind, Result};
 use crate::metadata::Endpoint;
+use crate::mutex::lock;
 use crate::plan::Access;
-use crate::state::lock;
 use crate::{secrets, system};
 
 const STREAM: &str = "cdnilog-stream";

@@ -91,20 +91,30 @@ def test_a_cache_outside_the_subtree_hides_no_hit_and_shares_no_purchase(site, o
 
 @pytest.mark.parametrize("form", ["aggregate", "event"])
 def test_an_nginx_cache_and_its_log_report_exactly_the_hits_that_a_client_made(site, form):
-    fields = '$msec $host "$request" $status $bytes_sent $upstream_cache_status "$sent_http_response_id" "$sent_http_link"'
+    fields = (
+        '$msec $host "$request" $status $bytes_sent $upstream_cache_status "$sent_http_response_id" "$sent_http_link"'
+    )
     with web_server() as server:
         rules = [{"path": "/video/", "report-usage": True}]
-        origin, _ = start_gateway(site, "origin", server.address, clients=CLIENTS, rules=rules, **{"maximum-report-size": 2000})
+        origin, _ = start_gateway(
+            site, "origin", server.address, clients=CLIENTS, rules=rules, **{"maximum-report-size": 2000}
+        )
         caching = f"""access_log {site.folder}/logs/access.log usage; add_header X-Cache $upstream_cache_status;
             location / {{ proxy_pass http://{origin}; proxy_cache store; proxy_set_header Authorization "Bearer of-cache"; }}"""
         # Only the logged link leads to the origin.
         reports = {"endpoint": "http://127.0.0.1:9/", "origins": f"http://{origin}", "token": "of-cache", "form": form}
-        site.edge({"usage-reports": {**reports, "interval": 1}, "connect": {"allow-plaintext": True}}, {"log-format": fields})
+        site.edge(
+            {"usage-reports": {**reports, "interval": 1}, "connect": {"allow-plaintext": True}}, {"log-format": fields}
+        )
         hits, chance, edge = Counter(), random.Random(9), site.start("edge")
         with Nginx(caching, f"proxy_cache_path store keys_zone=store:1m; log_format usage '{fields}';") as cache:
             for number in range(300):
                 path = f"/{chance.choice(['video'] * 4 + ['open'])}/{chance.randrange(25)}"
-                seen = curl(cache.address, path, "-o /dev/null -w '%header{x-cache} %header{response-id}'").decode().split()
+                seen = (
+                    curl(cache.address, path, "-o /dev/null -w '%header{x-cache} %header{response-id}'")
+                    .decode()
+                    .split()
+                )
                 if seen[0] == "HIT" and path.startswith("/video/"):
                     hits[f"http://127.0.0.1{path}", seen[1]] += 1
                 if number % 100 == 50:

@@ -17,8 +17,8 @@ use crate::gateway::message::{Head, Refusal};
 use crate::gateway::upstream::Reply;
 use crate::gateway::{Complaint, Setup};
 use crate::metering::{self, Count, Offer, fields};
+use crate::mutex::lock;
 use crate::net;
-use crate::state::lock;
 
 /// How many reports may wait for an upstream that takes none.
 const MAX_WAITING: usize = 100_000;

@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use crate::gateway::message::Call;
 use crate::ledger::gateway::Hits;
 use crate::metering::{self, Count, Hit, fields};
-use crate::state::lock;
+use crate::mutex::lock;
 
 const REMEMBERED: usize = 50_000;
 

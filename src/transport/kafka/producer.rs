@@ -14,8 +14,8 @@ use rdkafka::{ClientContext, Offset, TopicPartitionList};
 use super::{ACCOUNT, LAYOUT, LINK, RECORD_TYPE, SEQUENCE, STREAM, Trouble, settings, unusable};
 use crate::container::{Description, Link};
 use crate::error::{Doing, Error, Result};
+use crate::mutex::lock;
 use crate::plan::Push;
-use crate::state::lock;
 use crate::transport::{Parcel, Sink, Undeliverable};
 
 /// How long messages go one to a request, after a broker has refused a batch for its size.

@@ -1,0 +1,105 @@
+//! The gateway's process: its signals, its watchdog and its reloads.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Context;
+use sd_notify::NotifyState;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use crate::cli::WrongCall;
+use crate::config::Loaded;
+use crate::config::gateway::Role;
+use crate::gateway::{Gateway, Setup};
+use crate::machine::{self, Machine, Reach};
+use crate::plan::gateway::Plan;
+use crate::{secrets, state};
+
+pub fn set_up(loaded: &Loaded, reach: Reach) -> anyhow::Result<Setup> {
+    let plan = Plan::compile(loaded, &Machine { state_dir: loaded.state_dir(), reach })?;
+    plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    Ok(Setup::new(plan).map_err(|error| WrongCall(error.message))?)
+}
+
+pub fn run(path: &Path) -> anyhow::Result<()> {
+    // Unlike the daemon's network work, this is all that the process does, so it gets every core.
+    let runtime = tokio::runtime::Builder::new_multi_thread().thread_name("gateway").enable_all().build();
+    let runtime = runtime.context("cannot start the gateway's threads")?;
+    let signals = runtime.block_on(async { Signals::new() }).context("cannot listen for signals")?;
+    let setup = set_up(&machine::load(path)?, Reach::Run)?;
+    let folder = &setup.plan.folder;
+    let in_use = || {
+        WrongCall(format!(
+            "another gateway is using {}; stop it, or give this one its own `state-dir`",
+            folder.display()
+        ))
+    };
+    let _lock = match setup.plan.role {
+        Role::Origin => Some(state::lock_folder(folder)?.ok_or_else(in_use)?),
+        Role::Cache => None,
+    };
+    let gateway = Gateway::start(setup, &runtime)?;
+    if let Some(limit) = sd_notify::watchdog_enabled() {
+        runtime.spawn(feed_watchdog(limit));
+    }
+    tracing::info!("ready, and listening on {}", gateway.address);
+    _ = sd_notify::notify(&[NotifyState::Ready]);
+    runtime.block_on(async {
+        signals.supervise(&gateway, path).await;
+        _ = sd_notify::notify(&[NotifyState::Stopping]);
+        gateway.stop().await;
+    });
+    // A name look-up or a reload may hang, and neither has anything to save.
+    runtime.shutdown_background();
+    Ok(())
+}
+
+/// It runs among the requests, so it falls silent when they cannot run.
+async fn feed_watchdog(limit: Duration) {
+    loop {
+        _ = sd_notify::notify(&[NotifyState::Watchdog]);
+        tokio::time::sleep(limit / 3).await;
+    }
+}
+
+struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+    hangup: Signal,
+}
+
+impl Signals {
+    fn new() -> std::io::Result<Signals> {
+        Ok(Signals {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hangup: signal(SignalKind::hangup())?,
+        })
+    }
+
+    /// Reloads when asked, and returns when told to stop, even in the middle of a reload.
+    async fn supervise(mut self, gateway: &Gateway, path: &Path) {
+        let reloads = async {
+            while self.hangup.recv().await.is_some() {
+                _ = NotifyState::monotonic_usec_now().and_then(|now| sd_notify::notify(&[NotifyState::Reloading, now]));
+                match reload(gateway, path).await {
+                    Ok(()) => tracing::info!("the config is reloaded"),
+                    Err(error) => tracing::error!("the config in use stays, since the new one cannot be: {error:#}"),
+                }
+                _ = sd_notify::notify(&[NotifyState::Ready]);
+            }
+        };
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+            () = reloads => {}
+        }
+    }
+}
+
+async fn reload(gateway: &Gateway, path: &Path) -> anyhow::Result<()> {
+    secrets::forget_cached();
+    let path = path.to_owned();
+    let setup = tokio::task::spawn_blocking(move || set_up(&machine::load(&path)?, Reach::Run)).await??;
+    Ok(gateway.reload(setup)?)
+}
