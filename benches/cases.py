@@ -235,7 +235,12 @@ def feeds(bench: Bench) -> None:
         polling = (cpu_so_far(pid) - cpu) / 60
         show("1,000 feeds", Cost(cpu, wall, peak_memory(pid)), remark=f"then {polling:.1%} of a core to poll them")
     bench.check_report("-c collector", LINES, bench.totals["hosts"])
-    assert bench.ask("audit -c collector --json")["complete"]
+    audit = subprocess.run(
+        [BINARY, "audit", "-c", "collector", "--json"], cwd=bench.folder, capture_output=True, check=False
+    )
+    streams = json.loads(audit.stdout)["streams"]
+    # All the feeds are one node's, which the audit takes for an overlap. It must find nothing else.
+    assert len(streams) == 1000 and {found["kind"] for one in streams for found in one["findings"]} == {"overlap"}
 
 
 def report(bench: Bench) -> None:
