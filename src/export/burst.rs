@@ -49,6 +49,10 @@ impl Helpers {
 }
 
 impl Exporter {
+    pub(super) fn has_helpers(&self) -> bool {
+        !self.helpers.workers.is_empty()
+    }
+
     /// Reads on from the start of `origin`, which is its log's cursor.
     pub(super) fn burst(&mut self, mut origin: Origin, left_out: &[usize]) -> Result<()> {
         let (plan, mut helpers, began) = (Arc::clone(&self.plan), std::mem::take(&mut self.helpers), Instant::now());

@@ -172,7 +172,8 @@ impl Exporter {
         }
         self.take_batch(&origin, end.clone(), &left_out)?;
         // Lines can be parsed out of turn only while they tell the parser nothing, and are all for the same streams.
-        if end.parser == origin.start.parser && !was_backfilled && self.tailer.is_far_behind(&origin) {
+        let is_uniform = end.parser == origin.start.parser && !was_backfilled;
+        if is_uniform && self.has_helpers() && self.tailer.is_far_behind(&origin) {
             self.burst(Origin { start: end, ..origin }, &left_out)?;
         }
         Ok(true)
