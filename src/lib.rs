@@ -3,6 +3,11 @@
 //! Its interface is the `cdnilog` command. This library has only that command's entry point.
 //! `docs/architecture.md` maps the modules, which stand here in their layers, lowest first.
 
+#![cfg_attr(
+    not(all(feature = "kafka", feature = "s3", feature = "sftp")),
+    allow(dead_code, unused_imports, reason = "lower layers keep what only a transport that is left out uses")
+)]
+
 // Vocabulary
 mod address;
 mod json;

@@ -33,7 +33,7 @@ impl Status {
             .iter()
             .flat_map(|input| input.problems.iter().map(|problem| format!("{}: {problem}", input.name)));
         section(
-            "input,files,lines,records,unrouted,rejected,gaps,lag",
+            "input,files,lines,records,unrouted,rejected,lost logs,lag",
             1,
             self.inputs.iter().map(input).collect(),
             problems.collect(),

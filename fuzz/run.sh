@@ -1,0 +1,47 @@
+#!/usr/bin/env bash
+# Fuzzes each parser for a time, from the project's own samples. It needs `cargo install cargo-fuzz` and a C++ compiler.
+#
+#   fuzz/run.sh [SECONDS [TARGET…]]
+set -euo pipefail
+cd "$(dirname "$0")/.."
+seconds="${1:-120}"
+targets=("${@:2}")
+((${#targets[@]})) || targets=(access_log container document text)
+corpus=target/fuzz/corpus
+cdnilog="${CDNILOG:-target/debug/cdnilog}"
+[[ -n ${CDNILOG:-} ]] || cargo build --quiet
+mkdir -p "$corpus"/{access_log,container,document,text}
+
+for format in formats/*; do
+    server="$(basename "${format%.*}")"
+    { echo "$server $(grep -v '^#' "$format" | tr '\n' ' ')" && head -3 "fixtures/$server.log"; } >"$corpus/access_log/$server"
+done
+{ echo && head -3 fixtures/caddy.log; } >"$corpus/access_log/caddy"
+printf '\n#Fields: date time cs-uri sc-status sc-bytes\n2026-03-01 12:00:00 /a 200 1\n' >"$corpus/access_log/w3c"
+grep -E '^ *r?#?"(.|\\")*(GET|Status)' src/access_log/tests.rs | sed -E 's/^ *r?#?"/\n/; s/"#?,$//' | split -l 2 - "$corpus/access_log/stock-"
+line='192.0.2.1 - - [01/Mar/2026:12:00:00 +0000] "GET /a?b=%22 HTTP/1.1" 200 5 "-" "tv"'
+for type in cdni_http_request_v1 opencaching_{standard_json,standard_csv,minimal_whitespace,protobuf}_v1; do
+    "$cdnilog" convert --record-type "$type" <<<"$line" >"$corpus/container/$type"
+done
+"$cdnilog" convert --to tar_v1 <<<"$line" | gunzip >"$corpus/container/tar"
+cp examples/*.yaml "$corpus/document/"
+awk -v to="$corpus/document/manual-" '/^```/ { is_in = /yaml/; count++; next } is_in { print > (to count) }' docs/*.md
+split -l 1 - "$corpus/text/seed-" <<'END'
+<feed xmlns="http://www.w3.org/2005/Atom" xml:base="a/"><link rel="prev-archive" href="1"/><entry><id>a</id><content src="b" type="t"/></entry></feed>
+{"resource":"https://a.example/b","response_id":"c","window_start":"2026-03-01T00:00:00Z","window_end":"2026-03-02T00:00:00Z","count":2}
+<https://a.example/usage>; rel="usage-log"
+/a/%2e./b;c\d?CMCD=sid%3D%22e%22
+s/(a+)[/b]/\1&/2gi
+max-uses=3, c=1/2, timeout=5, wont-report
+8.0; unit=cpm; currency=USD
+%cY-%cM/%source.%id.log
+2026-03-01T12:00:00.5+01:00
+2001:db8::ffff:192.0.2.1
+1.5h
+END
+
+# The product has no unsafe code, so a sanitiser would only slow the search.
+for target in "${targets[@]}"; do
+    cargo fuzz run --sanitizer none --codegen-units 16 --target-dir target/fuzz "$target" "$corpus/$target" -- \
+        -max_total_time="$seconds" -timeout=5 -max_len=8192
+done
