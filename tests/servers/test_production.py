@@ -119,7 +119,7 @@ def test_cargo_installs_it_and_the_demo_runs_outside_the_checkout(tmp_path, sour
     profile = f"--debug --target-dir {ROOT}/target --config profile.dev.package.cdnilog.debug=0"
     sh(f"cargo install --quiet --locked {profile} --root . {origin}", tmp_path)
     shutil.rmtree(tmp_path / "crate", ignore_errors=True)
-    assert b"Complete" in sh("bin/cdnilog demo --dir demo", tmp_path)
+    assert b" is complete." in sh("bin/cdnilog demo --dir demo", tmp_path)
 
 
 @pytest.mark.parametrize("role", UNITS)
