@@ -17,7 +17,7 @@ use serde::Serialize;
 pub use group::Key;
 pub use render::table;
 
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::kpi::{Figures, Insights, Tally};
 use crate::ledger::{Ledger, Note};
 use crate::plan::Plan;
@@ -184,11 +184,6 @@ pub fn sent(plan: &Plan, ledger: &Ledger, partner: &str, destination: Option<&st
     current.for_each(|known| _ = chosen.entry(known.scope).or_insert(&known.name));
     let mut names: Vec<&str> = chosen.get(&None).map_or_else(|| chosen.values().copied().collect(), |&name| vec![name]);
     names.extend(streams.first().filter(|_| chosen.is_empty()).map(|stream| stream.name.as_str()));
-    if names.is_empty() {
-        return Err(Error::needs_operator(plan.partner(partner).err().unwrap_or_else(|| {
-            "the partner has no destination of that name; `cdnilog status` lists them".to_owned()
-        })));
-    }
     let (mut groups, mut shortfalls) = (Groups::new(&query.by), Vec::new());
     for stream in streams.iter().filter(|stream| names.contains(&stream.name.as_str())) {
         let mut last = 0;

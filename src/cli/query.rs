@@ -17,6 +17,8 @@ use crate::{inbox, state};
 pub(super) fn check_source(plan: &Plan, ledger: &Ledger, name: &str) -> anyhow::Result<()> {
     let mut known = ledger.read(|db| db.sources())?;
     known.extend(plan.sources.iter().map(|source| source.name.clone()));
+    known.sort();
+    known.dedup();
     if known.iter().any(|source| source == name) {
         Ok(())
     } else {
@@ -33,7 +35,9 @@ pub(super) fn check_partner(
 ) -> anyhow::Result<()> {
     let stored = ledger.read(|db| db.streams())?.into_iter().map(|stream| (stream.partner, stream.name));
     let all = stored.chain(plan.destinations.iter().map(|known| (known.partner.clone(), known.name.clone())));
-    let names: Vec<String> = all.filter(|(owner, _)| owner == partner).map(|(_, name)| name).collect();
+    let mut names: Vec<String> = all.filter(|(owner, _)| owner == partner).map(|(_, name)| name).collect();
+    names.sort();
+    names.dedup();
     if names.is_empty() {
         plan.partner(partner).map_err(WrongCall)?;
     }

@@ -288,3 +288,17 @@ fn a_key_of_the_whole_source_in_its_second_entry_is_refused() {
     site.write("collector.yaml", format!("sources: [{{{way}}}, {{{way}, nodes: [edge1]}}]"));
     assert!(site.exits(2, "check -c collector.yaml").1.contains("set its `nodes` in the first"));
 }
+
+#[test]
+fn an_unknown_source_or_destination_is_a_wrong_call_that_lists_each_name_once() {
+    let site = Site::new(EDGE);
+    site.add_collector("");
+    site.write("logs/access.log", lines(0..3));
+    site.once();
+    site.exits(0, ONCE);
+    assert!(site.exits(2, "originals -c collector.yaml --source x").1.ends_with("use one of: dcdn\n"));
+    for command in ["report", "statement --from 2026-03 --to 2026-04"] {
+        let said = site.exits(2, &format!("{command} -c edge.yaml --partner one --destination x")).1;
+        assert!(said.ends_with("use one of: folder/cdni_http_request_v1\n"), "{said}");
+    }
+}
