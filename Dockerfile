@@ -1,4 +1,4 @@
-# docs/containers.md says how to run it, and what of it is tested.
+# docs/reference/containers.md says how to run it, and what of it is tested.
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .

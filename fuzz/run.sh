@@ -31,7 +31,7 @@ done
     cat "$corpus/container/opencaching_standard_csv_v1"; } >"$corpus/sidecar/csv"
 printf '6e2fb550c45711e9bb97\n/v?CMCD=sid%%3D%%226e2fb550c45711e9bb97%%22\n6E2FB550C45711E9BB97' >"$corpus/privacy/session"
 cp examples/*.yaml "$corpus/document/"
-awk -v to="$corpus/document/manual-" '/^```/ { is_in = /yaml/; count++; next } is_in { print > (to count) }' docs/*.md
+awk -v to="$corpus/document/manual-" '/^```/ { is_in = /yaml/; count++; next } is_in { print > (to count) }' docs/reference/*.md
 split -l 1 - "$corpus/text/seed-" <<'END'
 <feed xmlns="http://www.w3.org/2005/Atom" xml:base="a/"><link rel="prev-archive" href="1"/><entry><id>a</id><content src="b" type="t"/></entry></feed>
 {"resource":"https://a.example/b","response_id":"c","window_start":"2026-03-01T00:00:00Z","window_end":"2026-03-02T00:00:00Z","count":2}

@@ -1,4 +1,4 @@
-# Prometheus rules. docs/runbook.md has a section for each. The job that scrapes `admin.listen` is taken to be `cdnilog`.
+# Prometheus rules. docs/reference/runbook.md has a section for each. The job that scrapes `admin.listen` is taken to be `cdnilog`.
 groups:
   - name: cdnilog
     rules:

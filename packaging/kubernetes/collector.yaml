@@ -1,5 +1,5 @@
 # A collector that pulls the feed of each edge in edges.txt.
-# docs/containers.md says what to set first.
+# docs/reference/containers.md says what to set first.
 apiVersion: v1
 kind: ConfigMap
 metadata:

@@ -1,5 +1,5 @@
 # An edge on each node. It reads ingress-nginx's log, and serves its feed on the node's port 8443.
-# docs/containers.md says what to set first.
+# docs/reference/containers.md says what to set first.
 apiVersion: v1
 kind: ConfigMap
 metadata:

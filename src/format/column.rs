@@ -1,4 +1,4 @@
-//! The columns of the store, and the filters that are written over them. `docs/store.md` describes the columns.
+//! The columns of the store, and the filters that are written over them. `docs/reference/store.md` describes the columns.
 
 pub mod ending;
 pub mod keys;

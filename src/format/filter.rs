@@ -1,5 +1,5 @@
 //! Filters: SQL `WHERE` clauses that choose the same rows as they do in DuckDB. What cannot be evaluated as DuckDB
-//! would is refused. `docs/query.md` describes the language.
+//! would is refused. `docs/reference/query.md` describes the language.
 //!
 //! ```text
 //! let filter = Filter::parse("sc_status >= 500", &[("host", Type::Text), ("sc_status", Type::Number)])?;

@@ -1,4 +1,4 @@
-//! Finds stored records, oldest first, in bounded memory. `docs/query.md` describes it.
+//! Finds stored records, oldest first, in bounded memory. `docs/reference/query.md` describes it.
 //!
 //! ```text
 //! let search = Search { filter: Some("sc_status >= 500".parse()?), fields: USUAL.to_vec(), ..Search::default() };

@@ -7,7 +7,9 @@ use crate::site::*;
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
 fn pages() -> Vec<(String, String)> {
-    let paths = glob::glob(&format!("{ROOT}/docs/*.md")).unwrap().flatten().chain([format!("{ROOT}/README.md").into()]);
+    // The guides have a test of their own, which runs them from start to end.
+    let patterns = ["README.md", "docs/*.md", "docs/reference/*.md"];
+    let paths = patterns.into_iter().flat_map(|pattern| glob::glob(&format!("{ROOT}/{pattern}")).unwrap().flatten());
     paths.map(|path| (path.display().to_string(), std::fs::read_to_string(path).unwrap())).collect()
 }
 
@@ -134,7 +136,7 @@ fn the_manual_names_every_key_and_command_and_its_links_and_schema_are_current()
 
 #[test]
 fn the_manual_names_every_key_of_the_json_output() {
-    let (site, page) = (Site::new(EDGE), std::fs::read_to_string(format!("{ROOT}/docs/output.md")).unwrap());
+    let (site, page) = (Site::new(EDGE), std::fs::read_to_string(format!("{ROOT}/docs/reference/output.md")).unwrap());
     site.add_collector("");
     site.write("logs/access.log", lines(0..3));
     site.once();

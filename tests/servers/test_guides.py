@@ -177,11 +177,11 @@ def test_other_figures_and_other_sample_times_do_not_pass_for_those_shown():
         assert not re.fullmatch(pattern_of(shown), printed.replace(old, new)), new
 
 
-def test_the_readme_lists_each_guide_and_their_links_lead_somewhere():
+def test_the_readme_lists_each_guide_and_every_link_leads_somewhere():
     assert len(GUIDES) >= 9
     for guide in GUIDES:
         assert f"(docs/guides/{guide.name})" in (ROOT / "README.md").read_text()
-    for page in [*GUIDES, ROOT / "docs/concepts.md", ROOT / "CONTRIBUTING.md"]:
+    for page in [*(ROOT / "docs").rglob("*.md"), ROOT / "README.md", ROOT / "CONTRIBUTING.md"]:
         for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / path if path else page
             assert target.exists(), f"{page.name}: {path}"

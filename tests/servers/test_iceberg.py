@@ -22,7 +22,7 @@ from test_store import Fleet, source
 
 # Arrow's S3 client would otherwise ask a metadata address for its region.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
-PYICEBERG, SPARK = re.findall(r"```python\n(.*?)```", (ROOT / "docs/iceberg.md").read_text(), re.DOTALL)
+PYICEBERG, SPARK = re.findall(r"```python\n(.*?)```", (ROOT / "docs/reference/iceberg.md").read_text(), re.DOTALL)
 # It follows the manual's recipe, and answers each line of its input.
 SPARK_ANSWERS = """
 import json, sys

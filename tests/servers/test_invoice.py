@@ -17,7 +17,7 @@ from zoneinfo import ZoneInfo
 import pytest
 from real import ROOT
 
-MANUAL = (ROOT / "docs/invoices.md").read_text()
+MANUAL = (ROOT / "docs/reference/invoices.md").read_text()
 SIDES = [["-c", "collector", "--source", "dcdn"], ["-c", "edge", "--partner", "one"]]
 MARCH = ["--from", "2026-03", "--to", "2026-04"]
 UNITS = {"GB": 10**9, "TB": 10**12, "GiB": 2**30, "TiB": 2**40}
@@ -120,7 +120,7 @@ def test_the_minimum_and_traffic_that_no_line_priced_are_shown_and_text_stays_te
     priced = invoice(site, card, *MARCH)
     assert [priced[key] for key in ["subtotal", "minimum-top-up", "total"]] == ["2.50", "7.50", "10.00"]
     assert priced["unpriced"]["hosts"] == [{"host": "other.example", "requests": 1, "bytes": 77}]
-    assert all(f"`{key}`" in (ROOT / "docs/output.md").read_text() for key in [*priced, *priced["lines"][0]])
+    assert all(f"`{key}`" in (ROOT / "docs/reference/output.md").read_text() for key in [*priced, *priced["lines"][0]])
     rows = list(csv.DictReader(io.StringIO(invoice(site, card, *MARCH, form="csv"))))
     assert (rows[0]["name"], [row["amount"] for row in rows]) == ("'" + HOSTILE, ["2.50", "7.50"])
     page = invoice(site, card, *MARCH, form="html")

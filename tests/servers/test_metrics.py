@@ -139,7 +139,7 @@ def test_every_query_of_the_dashboard_has_its_answer(site):
     assert panels["Findings and silent streams", "A"] == {"dcdn, findings": 0}
     assert list(panels["Charges an hour", "A"]) == ["crawler, USD"]
 
-    manual = (ROOT / "docs/monitoring.md").read_text()
+    manual = (ROOT / "docs/reference/monitoring.md").read_text()
     for text in texts.values():
         sh("promtool check metrics", data=text.encode())
         assert [name for name in re.findall(r"TYPE (\w+)", text) if name.split("_", 2)[-1] not in manual] == []

@@ -81,7 +81,7 @@ def test_the_manuals_set_up_runs_under_systemd_with_keys_that_only_root_can_read
     machine(f"""rm -rf /var/log/nginx; install -d -m 750 -g adm /var/log/nginx
         printf %s {lines} > /var/log/nginx/access.log; chgrp adm /var/log/nginx/*; chmod 640 /var/log/nginx/*
         sed -i 's/interval: 300/interval: 1/' /etc/cdnilog/edge.yaml""")
-    for steps in re.findall(r"```sh\n(sudo .*?|for .*?)```", (ROOT / "docs/install.md").read_text(), re.DOTALL):
+    for steps in re.findall(r"```sh\n(sudo .*?|for .*?)```", (ROOT / "docs/reference/install.md").read_text(), re.DOTALL):
         machine(steps.replace("sudo ", "").replace("enable --now", "start"))
     report = "cdnilog report -c /etc/cdnilog/collector.yaml --format json"
     wait_until(lambda: json.loads(machine(report))["total"]["bytes"] == 45)
@@ -172,11 +172,11 @@ def test_promtool_accepts_the_metrics_and_the_rules_and_each_rule_has_its_metric
     exported = set(re.findall(r"^cdnilog_\w+", metrics, re.MULTILINE))
     assert set(re.findall(r"cdnilog_\w+", rules.read_text())) <= exported
     families = {re.sub(r"_(bucket|count|sum)$", "", name).split("_", 2)[-1] for name in exported}
-    assert {name for name in families if name not in (ROOT / "docs/monitoring.md").read_text()} == set()
+    assert {name for name in families if name not in (ROOT / "docs/reference/monitoring.md").read_text()} == set()
     expiry = sh('date +%s -d "$(openssl x509 -noout -enddate -in edge.pem | cut -d= -f2)"', site.folder).decode()
     assert f'edge.pem"}} {expiry}' in metrics
     alerts = re.findall(r"alert: (\w+)", rules.read_text())
-    assert re.findall(r"^## (Cdnilog\w+)", (ROOT / "docs/runbook.md").read_text(), re.MULTILINE) == alerts
+    assert re.findall(r"^## (Cdnilog\w+)", (ROOT / "docs/reference/runbook.md").read_text(), re.MULTILINE) == alerts
 
 
 def test_chromium_shows_the_status_page_with_a_partners_text_as_text(site, watched):

@@ -94,7 +94,7 @@ def test_each_figure_matches_duckdb(site, store):
 
 def test_the_manuals_duckdb_recipe_gives_the_reports_totals(site, store, monkeypatch):
     monkeypatch.chdir(site.folder)
-    recipe = re.search(r"```sql\n(.*?)```", (ROOT / "docs/store.md").read_text(), re.DOTALL)[1]
+    recipe = re.search(r"```sql\n(.*?)```", (ROOT / "docs/reference/store.md").read_text(), re.DOTALL)[1]
     assert duckdb.sql(recipe).fetchall() == [("dcdn", *site.total())]
 
 

@@ -32,7 +32,7 @@ def as_endpoint(key):
 
 
 def test_the_manuals_policies_are_enough_for_temporary_keys_and_allow_no_more(site, way):
-    texts = re.findall(r"```json\n(.*?)```", (ROOT / "docs/buckets.md").read_text(), re.DOTALL)
+    texts = re.findall(r"```json\n(.*?)```", (ROOT / "docs/reference/buckets.md").read_text(), re.DOTALL)
     sender, reader = (as_endpoint(temporary_key(way, Policy=text.replace("BUCKET", way.name))) for text in texts)
     slow = {"interval": "9999d"}
     way.configure(slow, prefix="cdn", **sender)

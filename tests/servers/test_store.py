@@ -76,7 +76,7 @@ def test_spark_reads_what_two_collectors_wrote_and_gets_the_reports_totals(site,
         assert {row["source"]: [row["requests"], row["bytes"]] for row in report["rows"]} == expected
         assert report["complete"] and report["top-content"][0]["url"] == "http://cdn.example/v"
 
-    recipe = re.search(r"```python\n(.*?)```", (ROOT / "docs/store.md").read_text(), re.DOTALL)[1]
+    recipe = re.search(r"```python\n(.*?)```", (ROOT / "docs/reference/store.md").read_text(), re.DOTALL)[1]
     recipe = recipe.replace("https://s3.example", f"http://{fleet.server.address}").replace("BUCKET", fleet.bucket)
     jars = ",".join(map(str, (TOOLS / "s3a").glob("*.jar")))
     environment = {

@@ -1,4 +1,4 @@
-//! The store as an Apache Iceberg table of format 2, under `metadata/`. `docs/iceberg.md` is for its readers.
+//! The store as an Apache Iceberg table of format 2, under `metadata/`. `docs/reference/iceberg.md` is for its readers.
 //!
 //! The table is a projection of the catalogue, and nothing is ever learnt from it. To bring it up to date, a collector
 //! reads its newest version, then the journals, and creates the next version if the two differ. That order means that no

@@ -1,4 +1,4 @@
-//! A rate card, read from its file. `docs/invoices.md` describes the keys.
+//! A rate card, read from its file. `docs/reference/invoices.md` describes the keys.
 
 use rust_decimal::Decimal;
 use serde_json::Value;
