@@ -205,7 +205,8 @@ def test_openssl_verifies_a_statement_and_a_changed_or_foreign_one_is_named(site
     for name, side in zip(["ours", "theirs"], SIDES, strict=True):
         shell(f"openssl genpkey -algorithm ed25519 -out {name}.key; openssl pkey -in {name}.key -pubout >{name}.pub")
         (site / f"{name}.json").write_bytes(site.run("statement", *side, *MARCH, "--sign", f"{name}.key"))
-    recipe = re.search(r"```sh title=verify.sh\n(.*?)```", MANUAL, re.DOTALL)[1]
+    page = (ROOT / "docs/reference/compare.md").read_text()
+    recipe = re.search(r"```sh title=verify.sh\n(.*?)```", page, re.DOTALL)[1]
     signed = json.loads((site / "ours.json").read_text())
     (site / "signed.json").write_text(json.dumps(signed, sort_keys=True, indent=7))
     assert shell(recipe) == 0

@@ -1,4 +1,4 @@
-//! The one way to write a statement's JSON that is signed and hashed. `docs/reference/invoices.md` describes it for other programs.
+//! The one way to write a statement's JSON that is signed and hashed. `docs/reference/compare.md` describes it for other programs.
 //!
 //! It works on the JSON text and not on a [`Statement`](super::Statement), so a key that this release does not know is
 //! signed too, and a sum of bytes past 64 bits keeps every digit.
