@@ -1,7 +1,9 @@
 //! cdnilog exchanges CDN logs (RFC 7937 and its extensions), with every request counted once.
 //!
-//! Its interface is the `cdnilog` command. This library has only that command's entry point.
-//! `docs/architecture.md` maps the modules, which stand here in their layers, lowest first.
+//! Its main interface is the `cdnilog` command, and [`run`] is that command's entry point. For Rust programs,
+//! [`logfile`] reads, verifies and writes RFC 7937 files and the SVTA containers.
+//!
+//! `docs/architecture.md` maps the other modules, which stand here in their layers, lowest first.
 
 #![cfg_attr(
     not(all(feature = "azure", feature = "gcs", feature = "kafka", feature = "s3", feature = "sftp")),
@@ -23,6 +25,8 @@ mod sys;
 
 mod state;
 
+pub mod logfile;
+
 mod transport;
 
 mod edge;
@@ -40,6 +44,11 @@ mod cli;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzzing;
+
+/// Makes doctests of the manual's examples.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/reference/library.md")]
+struct LibraryPage;
 
 /// Runs the command that the process's arguments name.
 pub fn run() -> std::process::ExitCode {

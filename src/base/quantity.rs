@@ -92,6 +92,17 @@ pub fn grouped(number: impl std::fmt::Display) -> String {
     groups.join(",")
 }
 
+/// `1 file`, or `1,234 files`. The noun must take a plain `s`.
+pub fn counted(count: impl std::fmt::Display, noun: &str) -> String {
+    agreeing(count, noun, &format!("{noun}s"))
+}
+
+/// A count and the words that agree with it: `1 file is`, or `2 files are`.
+pub fn agreeing(count: impl std::fmt::Display, one: &str, many: &str) -> String {
+    let count = grouped(count);
+    format!("{count} {}", if count == "1" { one } else { many })
+}
+
 /// Three digits and a decimal prefix, such as `1.23 MB` for the unit `B`.
 pub fn scaled(value: f64, unit: &str) -> String {
     let step = (0..6).take_while(|&step| value >= 999.5 * 1000f64.powi(step)).count();

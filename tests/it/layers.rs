@@ -23,7 +23,7 @@ const LEVELS: [&[&str]; 10] = [
     &["format"],
     &["config"],
     &["sys"],
-    &["state"],
+    &["state", "logfile"],
     &["transport"],
     &["edge", "collector", "gateway"],
     &["report"],

@@ -13,6 +13,7 @@ mod feed;
 mod fleets;
 mod gateway;
 mod layers;
+mod library;
 mod limits;
 mod logs;
 mod manual;
