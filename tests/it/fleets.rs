@@ -90,8 +90,29 @@ partners:
     site.write("logs/access.log", lines(0..3));
     let (status, said) = check(&site, "edge.yaml", &[("ID", "ours")]);
     assert!(status == 0 && said.contains("/b/${ID}/") && said.contains("sc-total-bytes=2"), "{said}");
-    assert_eq!(said.matches("write {env: NAME}").count(), 1, "{said}");
+    assert_eq!(said.matches("write {env: NAME}").count(), 2, "{said}");
     refuses(&site, "edge.yaml", &[], &["`ID` is not set", "edge.yaml:20:"]);
+}
+
+#[test]
+fn a_variable_in_a_token_is_refused_alone_and_in_a_list() {
+    let site = Site::new("");
+    let variables = [("PUSH", "0123456789abcdef")];
+    let write = |token: &str| {
+        let endpoint = format!("{{listen: '127.0.0.1:1', token: {token}}}");
+        let source =
+            format!("{{name: a, transport-type: https, connect: {{allow-plaintext: true}}, endpoint: {endpoint}}}");
+        site.write("hub.yaml", format!("sources: [{source}]\n"));
+    };
+    for token in ["'${PUSH}'", "['${PUSH}']", "[0123456789abcdef, '${PUSH:-x}']", "'a-${PUSH}'"] {
+        write(token);
+        refuses(&site, "hub.yaml", &variables, &["a variable in a token", "write {env: NAME}", "hub.yaml:1:"]);
+    }
+    for token in ["{env: PUSH}", "[{env: PUSH}]", "'0123456789${abcdef'"] {
+        write(token);
+        let (status, said) = check(&site, "hub.yaml", &variables);
+        assert_eq!(status, 0, "{said}");
+    }
 }
 
 #[test]

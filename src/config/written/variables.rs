@@ -28,12 +28,14 @@ enum Fault {
     NotText(String),
     #[error("this `${{` begins no variable; write ${{NAME}} or ${{NAME:-default}}, or $${{ for the characters")]
     Malformed,
+    #[error("a variable in a token is not expanded, and its name would be the token; write {{env: NAME}} in its place")]
+    InToken,
 }
 
 /// Gives a variable's value.
 pub type Lookup<'l> = &'l dyn Fn(&str) -> Option<OsString>;
 
-/// Returns a warning for each literal secret that looks as if it were meant to be a variable.
+/// Returns a warning for each literal secret that looks as if it were meant to be a variable. Such a token is refused.
 pub fn expand(document: &mut Document, lookup: Lookup) -> Result<Vec<String>, Error> {
     let mut suspects = Vec::new();
     document.fill_in(|path, text| {
@@ -41,9 +43,13 @@ pub fn expand(document: &mut Document, lookup: Lookup) -> Result<Vec<String>, Er
             return Ok(None);
         }
         if is_secret(path) {
-            let last_word = text.rsplit(' ').next().unwrap_or(text);
-            let name = last_word.strip_prefix("${").and_then(|rest| rest.strip_suffix('}'));
-            suspects.extend(name.is_some_and(is_name).then(|| path.to_vec()));
+            if has_reference(text) {
+                // A wrong password fails where it is used. A token that anyone could guess lets strangers in.
+                if is_token(path) {
+                    return Err(Fault::InToken);
+                }
+                suspects.push(path.to_vec());
+            }
             return Ok(None);
         }
         expand_text(text, lookup).map(Some)
@@ -65,14 +71,33 @@ fn is_verbatim(path: &[String]) -> bool {
     is_in_field_map || path.iter().any(|step| VERBATIM.contains(&step.as_str()))
 }
 
-fn is_secret(path: &[String]) -> bool {
+/// The path of the key that a text stands under, alone or in a list.
+fn key_path(path: &[String]) -> &[String] {
     match path {
+        [list @ .., step] if is_index(step) => list,
+        _ => path,
+    }
+}
+
+fn last_word(key: &str) -> &str {
+    key.rsplit(['-', '.', '_']).next().unwrap_or(key)
+}
+
+fn is_token(path: &[String]) -> bool {
+    key_path(path).last().is_some_and(|key| last_word(key).eq_ignore_ascii_case("token"))
+}
+
+/// Whether a text has `${NAME}` or `${NAME:-default}` anywhere in it.
+fn has_reference(text: &str) -> bool {
+    let mut references = text.split("${").skip(1).filter_map(|rest| Some(rest.split_once('}')?.0));
+    references.any(|reference| is_name(reference.split_once(":-").map_or(reference, |(name, _)| name)))
+}
+
+fn is_secret(path: &[String]) -> bool {
+    match key_path(path) {
         [.., owner, key] if key == "key" && KEY_FILE_OWNERS.contains(&owner.as_str()) => false,
         [.., key] if key == "secret-value" => true,
-        [.., key] => {
-            let last_word = key.rsplit(['-', '.', '_']).next().unwrap_or(key);
-            SECRET_WORDS.iter().any(|word| word.eq_ignore_ascii_case(last_word))
-        }
+        [.., key] => SECRET_WORDS.iter().any(|word| word.eq_ignore_ascii_case(last_word(key))),
         [] => false,
     }
 }
