@@ -23,6 +23,7 @@ use crate::sys::error::WrongCall;
 #[command(mut_arg("from", |from| from.requires("record").conflicts_with("urls")))]
 #[command(mut_arg("to", |to| to.requires("record").conflicts_with("urls")))]
 pub struct Options {
+    /// What to fetch
     #[arg(value_name = "URL", required_unless_present = "record")]
     urls: Vec<String>,
     /// The most to pay for one URL, such as 0.03

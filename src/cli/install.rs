@@ -19,6 +19,7 @@ pub fn print_schema() -> Outcome {
 
 #[derive(Args)]
 pub struct Completions {
+    /// The shell to write them for
     shell: clap_complete::Shell,
 }
 

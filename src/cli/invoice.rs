@@ -28,6 +28,7 @@ pub struct Options {
     /// The invoice's number, for its title
     #[arg(long, value_name = "TEXT")]
     number: Option<String>,
+    /// How to print it
     #[arg(long, value_enum, default_value = "table", ignore_case = true)]
     format: Format,
 }

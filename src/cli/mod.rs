@@ -7,6 +7,7 @@ mod demo;
 mod fetch;
 mod files;
 mod gateway;
+mod help;
 mod init;
 mod install;
 mod invoice;
@@ -27,7 +28,7 @@ mod verify;
 use std::io;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::format::document;
 use crate::sys::error::WrongCall;
@@ -45,56 +46,56 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run an edge and a collector on loopback, and print the report
+    /// Run an edge and a collector on this machine, and print their report
     Demo(demo::Options),
     /// Print a config to start from, or make certificates for a first pairing
     #[command(subcommand)]
     Init(init::What),
-    /// Validate a config, and show how each input's first lines parse
+    /// Validate a config, and show how the first lines of its logs are read
     Check(check::Options),
-    /// Run the daemon
+    /// Run an edge, a collector or a relay, as the config says
     Run(operate::Run),
-    /// Have the running daemon read its config, certificates and secrets again, and wait for its answer
+    /// Have the running daemon read its config, certificates and secrets again
     Reload(operate::Reload),
     /// Deliver all that an edge has logged, before it is retired
     Drain(operate::Drain),
     /// Show the counts, lag and backlog of each input, destination and source
     Status(query::Status),
-    /// Convert access logs or containers to any container
+    /// Convert access logs or files of records to RFC 7937 or an SVTA container
     Convert(convert::Options),
-    /// Check containers against their specification and hash
+    /// Check files of records against their specification and hash
     Verify(verify::Verify),
-    /// Print the records of containers, or of the store's Parquet, as JSON lines
+    /// Print files of records, or the store's Parquet, as JSON lines
     Cat(files::Cat),
-    /// Print containers' records with their encrypted fields decrypted
+    /// Print files of records with their encrypted fields decrypted
     Decrypt(files::Decrypt),
     /// Print the billing figures of what was collected, or of what a partner was sent
     Report(query::Report),
     /// Print the collected records that match a filter, or their playback sessions
     Query(search::Options),
-    /// Say up to when each stream is complete, and name what is missing
+    /// Say up to when each edge's logs are complete, and name what is missing
     Audit(query::Audit),
-    /// Accept findings of `audit`, on the record
+    /// Bill a period in spite of findings of `audit`, and record why
     Accept(operate::Accept),
     /// Record that an edge is retired, so that nothing more is expected of it
     Retire(operate::Retire),
-    /// Print a period's statement, as the sender or as the collector
+    /// Print a period's totals and files, for the other side to compare
     Statement(statement::Options),
     /// Price a period from a rate card, as the sender or as the collector
     Invoice(invoice::Options),
-    /// Merge the statements of a fleet
+    /// Merge the statements of a fleet's edges into one
     Merge(statement::Merge),
-    /// Compare two statements, and name the files that differ
+    /// Compare two statements, and name the hours and files that differ
     Compare(statement::Compare),
-    /// List the collected files that are kept, or print one with its established origin
+    /// List the files that a collector has kept as they came, or print one
     Originals(query::Originals),
     /// Merge the store's small Parquet files into large ones now
     Compact(store::Compact),
-    /// Remove one person's records from the store and the originals, on the record; bills stay as they were
+    /// Remove one person's records from a collector, with no change to any bill
     Erase(store::Erase),
     /// Send old logs to one partner, skipping what it already has
     Backfill(operate::Backfill),
-    /// Give up a destination's backlog; its stream declares the gap
+    /// Give up the files that wait for a partner, which is told of the gap
     Abandon(repair::Abandon),
     /// Send a period's files to a partner again
     Resend(repair::Resend),
@@ -105,7 +106,7 @@ enum Command {
     Doctor(repair::Doctor),
     /// Move a local store into the config's bucket
     MoveStore(moving::MoveStore),
-    /// Print the FCI advertisement for a partner
+    /// Print the document (FCI) that tells a partner which logs this CDN can send
     Capabilities(query::Capabilities),
     /// Write the metadata that asks a downstream CDN for logs, or check it against that CDN
     #[command(subcommand)]
@@ -114,7 +115,7 @@ enum Command {
     Gateway(gateway::Options),
     /// Fetch priced content, within a price and a budget, and report its reuse
     Fetch(fetch::Options),
-    /// Print the sshd_config blocks that serve partners their offered folders
+    /// Print the sshd_config blocks that let partners pull their files by SFTP
     SshdConfig(query::SshdConfig),
     /// Print the config's JSON Schema, for editors
     Schema,
@@ -124,8 +125,15 @@ enum Command {
     Man(install::Man),
 }
 
+fn program() -> clap::Command {
+    help::with_groups_and_examples(Cli::command())
+}
+
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
+    let command = match Cli::from_arg_matches(&program().get_matches()) {
+        Ok(cli) => cli.command,
+        Err(error) => error.format(&mut program()).exit(),
+    };
     telemetry::start();
     // A thread that panicked may have left work half done, and only a restart recovers from that.
     let usual = std::panic::take_hook();
@@ -169,8 +177,8 @@ pub fn main() -> ExitCode {
         Command::Doctor(options) => options.run(),
         Command::MoveStore(options) => options.run(),
         Command::Schema => install::print_schema(),
-        Command::Completions(options) => options.run(Cli::command()),
-        Command::Man(options) => options.run(Cli::command()),
+        Command::Completions(options) => options.run(program()),
+        Command::Man(options) => options.run(program()),
     };
     match outcome {
         Ok(is_fine) => ExitCode::from(u8::from(!is_fine)),
@@ -189,3 +197,6 @@ pub fn main() -> ExitCode {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

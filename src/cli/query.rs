@@ -73,10 +73,10 @@ pub(super) fn open_store(file: &ConfigFile) -> anyhow::Result<(Plan, Ledger)> {
 
 #[derive(Args)]
 pub(super) struct Range {
-    /// The first completion time, such as 2026-03-01, 2026-03-01T12:00:00Z, -15m, today or last-month
+    /// Take the requests that ended at or after this time, such as 2026-03-01, 2026-03-01T12:00:00Z, -15m, today or last-month
     #[arg(long, value_name = "T", allow_hyphen_values = true)]
     from: Option<String>,
-    /// The first completion time that is left out
+    /// Take the requests that ended before this time
     #[arg(long, value_name = "T", allow_hyphen_values = true)]
     to: Option<String>,
 }
@@ -163,9 +163,10 @@ pub struct Report {
     /// Leave out sessions, top content, terminals and early endings
     #[arg(long)]
     brief: bool,
-    /// Show those for each row too, as JSON does with --by
+    /// Show sessions, top content, terminals and early endings for each row too, as JSON does with --by
     #[arg(long, conflicts_with_all = ["brief", "partner"])]
     full: bool,
+    /// How to print it
     #[arg(long, value_enum, default_value = "table", ignore_case = true)]
     format: Format,
     /// The same as --format json
@@ -354,6 +355,7 @@ impl Originals {
 pub struct Capabilities {
     #[command(flatten)]
     file: ConfigFile,
+    /// Whom it is for
     #[arg(long, value_name = "NAME")]
     partner: String,
 }

@@ -13,7 +13,7 @@ use tempfile::TempPath;
 use super::call::{ConfigFile, Outcome};
 use super::query::{self, Range};
 use super::store::warn_of_nulled;
-use crate::base::quantity::grouped;
+use crate::base::quantity::agreeing;
 use crate::collector::store::{RowFilter, Shared};
 use crate::config::plan::Plan;
 use crate::format::column;
@@ -51,7 +51,7 @@ pub struct Options {
     /// Print a row for each playback session of the records that match
     #[arg(long, conflicts_with = "follow")]
     sessions: bool,
-    /// [default: as the name of OUT ends, or else table]
+    /// How to print them [default: as the name of OUT ends, or else table]
     #[arg(long, value_enum, ignore_case = true)]
     format: Option<Format>,
     /// The same as --format json
@@ -165,7 +165,10 @@ impl Options {
             tracing::info!("these are the first {TABLE_LIMIT} rows; for more, add --limit N or --format json");
         }
         if sessionless > 0 {
-            tracing::info!("{} records have no `s_sid`, and so are in no session", grouped(sessionless));
+            tracing::info!(
+                "{} no session id (`s_sid`), and cannot be put in a session",
+                agreeing(sessionless, "record has", "records have")
+            );
         }
         Ok(true)
     }

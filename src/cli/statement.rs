@@ -32,10 +32,10 @@ pub(super) struct Subject {
     /// On a collector: whose traffic
     #[arg(long, value_name = "NAME", conflicts_with = "partner")]
     source: Option<String>,
-    /// The first completion time, such as 2026-03 or last-month
+    /// The period's start, such as 2026-03 or last-month
     #[arg(long, value_name = "T", allow_hyphen_values = true)]
     from: String,
-    /// The first completion time that is left out, such as 2026-04 or this-month
+    /// The period's end, which is left out, such as 2026-04 or this-month
     #[arg(long, value_name = "T", allow_hyphen_values = true)]
     to: String,
     /// The zone of those times, unless they name their own
@@ -48,7 +48,9 @@ pub(super) struct Subject {
 enum BadBoundary {
     #[error(transparent)]
     NotATime(#[from] relative::Unreadable),
-    #[error("`{0}` is inside a five-minute bucket; use the start of one")]
+    #[error(
+        "`{0}` is inside a five-minute bucket, and bills are kept by five minutes; use a time such as 12:00 or 12:05"
+    )]
     InsideBucket(String),
 }
 
@@ -148,8 +150,10 @@ impl Merge {
 
 #[derive(Args)]
 pub struct Compare {
+    /// One side's statement
     #[arg(value_name = "STATEMENT")]
     first: PathBuf,
+    /// The other side's, of the same period
     #[arg(value_name = "OTHER")]
     second: PathBuf,
     #[command(flatten)]

@@ -23,6 +23,17 @@ fn examples(language: &str) -> Vec<(String, String)> {
     pages().into_iter().flat_map(of_page).collect()
 }
 
+/// The commands that `cdnilog help` lists in its groups.
+fn commands_in(help: &str) -> Vec<&str> {
+    let entries = help.lines().filter_map(|line| line.strip_prefix("  "));
+    let names: Vec<&str> = entries
+        .filter(|entry| entry.starts_with(char::is_lowercase))
+        .filter_map(|entry| entry.split(' ').next())
+        .collect();
+    assert!(names.len() > 30, "{help}");
+    names
+}
+
 fn has_keys(schema: &Value, example: &Value) -> bool {
     example.as_object().unwrap().keys().all(|key| !schema["properties"][key].is_null())
 }
@@ -121,17 +132,39 @@ fn the_manual_names_every_key_and_command_and_its_links_and_schema_are_current()
     let keys =
         objects.filter_map(|object| object["properties"].as_object()).flat_map(|keys| keys.keys().map(String::as_str));
     let help = site.exits(0, "help").0;
-    let listed = help.split("Commands:\n").nth(1).unwrap().lines().take_while(|line| !line.is_empty());
-    let lacking: Vec<&str> = keys
-        .chain(listed.filter_map(|line| line.split_whitespace().next()))
-        .filter(|name| !words.contains(name))
-        .collect();
+    let lacking: Vec<&str> = keys.chain(commands_in(&help)).filter(|name| !words.contains(name)).collect();
     assert!(lacking.is_empty(), "{lacking:?}");
     for (page, text) in &pages {
         for link in text.split("](").skip(1).map(|rest| rest.split([')', '#']).next().unwrap()) {
             assert!(link.is_empty() || std::path::Path::new(page).with_file_name(link).exists(), "{page}: {link}");
         }
     }
+}
+
+#[test]
+fn each_command_has_a_group_a_man_page_completions_and_an_example_in_its_own_help() {
+    let site = Site::new("");
+    let help = site.exits(0, "--help").0;
+    let completions = site.exits(0, "completions fish").0;
+    site.exits(0, "man pages");
+    let listed = commands_in(&help);
+    for command in &listed {
+        let example = format!("cdnilog {command}");
+        let own = site.exits(0, &format!("{command} --help")).0;
+        assert!(own.split_once("\nExample").is_some_and(|(_, examples)| examples.contains(&example)), "{own}");
+        assert!(help.contains(&example), "{command}");
+        assert!(site.read(format!("pages/cdnilog-{command}.1")).replace("\\-", "-").contains(&format!("  {example}")));
+        assert!(completions.contains(&format!("-a \"{command}\"")), "{command}");
+    }
+    // The man page's list comes from the parser, and not from the groups.
+    let page = site.read("pages/cdnilog.1");
+    assert_eq!(
+        page.lines().filter(|line| line.starts_with("cdnilog\\-") && line.ends_with("(1)")).count(),
+        listed.len()
+    );
+    assert!(
+        site.exits(0, "quarantine retry --help").0.ends_with("Example:\n  cdnilog quarantine retry -c edge.yaml\n")
+    );
 }
 
 #[test]
