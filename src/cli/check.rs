@@ -9,6 +9,7 @@ use clap::Args;
 
 use super::call::{ConfigFile, Outcome};
 use super::output::print;
+use crate::base::quantity::{agreeing, counted};
 use crate::base::record::{Number, Record, Text};
 use crate::collector::store::Shared;
 use crate::config::plan::{Cargo, Delivery, Destination, Endpoint, Input, Plan};
@@ -17,7 +18,7 @@ use crate::edge::batch::Worker;
 use crate::edge::input::matching_files;
 use crate::edge::serve::Gate;
 use crate::edge::tail;
-use crate::format::access_log::{Caveat, Kind, Line, Parser};
+use crate::format::access_log::{Caveat, Format, Kind, Line, Parser};
 use crate::format::codec::{Decoder, Encoder, RecordType, Workspace};
 use crate::format::compression;
 use crate::format::transform::Rules;
@@ -71,6 +72,8 @@ struct Sample {
     unrouted_host: Option<String>,
     rejections: Vec<String>,
     filled: std::collections::HashSet<String>,
+    /// The first line that is a request.
+    first_request: Vec<u8>,
     detected: Option<String>,
     caveats: Vec<Caveat>,
 }
@@ -103,6 +106,9 @@ fn sample(plan: &Arc<Plan>, input: &Input, path: &Path) -> anyhow::Result<Sample
             }
             Line::Request | Line::Repeated(_) => sample.requests += 1,
         }
+        if sample.requests == 1 {
+            sample.first_request.clone_from(line);
+        }
         worker.complete(input);
         let record = &mut worker.record;
         crate::format::route::Rules::default().fill_in(record, &mut Default::default());
@@ -129,7 +135,7 @@ fn sample(plan: &Arc<Plan>, input: &Input, path: &Path) -> anyhow::Result<Sample
         let is_transformed = destinations.any(has_transforms);
         let shown = format!(
             "line {number}, for {}{}: {}",
-            if partners.is_empty() { "nobody".to_owned() } else { partners.join(" and ") },
+            if partners.is_empty() { "no partner".to_owned() } else { partners.join(" and ") },
             if is_transformed { ", before transforms" } else { "" },
             text.join(" ")
         );
@@ -199,8 +205,8 @@ fn check_input(plan: &Arc<Plan>, input: &Input, out: &mut String) -> Outcome {
     };
     writeln!(
         out,
-        "{name}: {} files; {} reads as {}",
-        files.len(),
+        "{name}: {}; {} reads as {}",
+        counted(files.len(), "file"),
         path.display(),
         sample.detected.as_deref().unwrap_or("no known format")
     )?;
@@ -211,7 +217,10 @@ fn check_input(plan: &Arc<Plan>, input: &Input, out: &mut String) -> Outcome {
             tracing::error!("{name}: the format does not match {first}; paste the server's format line as `log-format`")
         }
         Some(first) => {
-            tracing::warn!("{name}: {} of its first lines are rejected, such as {first}", sample.rejections.len())
+            tracing::warn!(
+                "{name}: {} rejected, such as {first}; such lines go to the quarantine, and are not billed",
+                agreeing(sample.rejections.len(), "of its first lines is", "of its first lines are")
+            )
         }
         None => {}
     }
@@ -219,8 +228,8 @@ fn check_input(plan: &Arc<Plan>, input: &Input, out: &mut String) -> Outcome {
     if sample.hops > 0 {
         writeln!(
             out,
-            "  {} of its first lines are requests that no client made; they are not billed unless `include-hops` names them",
-            sample.hops
+            "  {} that no client made, such as one to a shield; those are not billed unless `include-hops` names them",
+            agreeing(sample.hops, "of its first lines is a request", "of its first lines are requests")
         )?;
     }
     if sample.requests > 0 {
@@ -247,9 +256,9 @@ fn warn_of_routing(plan: &Plan, input: &Input, sample: &Sample, name: &str) {
         let example =
             sample.unrouted_host.as_ref().map(|host| format!(", such as those for {host:?}")).unwrap_or_default();
         tracing::warn!(
-            "{name}: {} of its first {} requests match no partner's `hosts`{example}",
+            "{name}: {} of its first {} would match no partner's `hosts`{example}, and go nowhere",
             sample.unrouted,
-            sample.requests
+            counted(sample.requests, "request")
         );
     }
 }
@@ -259,21 +268,38 @@ fn describe_gaps(input: &Input, sample: &Sample, name: &str, out: &mut String) -
         [false, true] => tracing::warn!(
             "{name}: the log has only the body's size, so sc-total-bytes is `-` and headers are not billed; log the whole size, or set `body-size-as-total`"
         ),
-        [false, false] => tracing::warn!("{name}: the log has no size, so nothing can be billed"),
+        [false, false] => tracing::warn!(
+            "{name}: the log has no size, so nothing can be billed; log the size, or name it in `fields`"
+        ),
         _ => {}
     }
     let unfilled: Vec<&str> = FROM_THE_LOG.into_iter().filter(|field| !sample.filled.contains(*field)).collect();
     if unfilled.is_empty() {
         return Ok(());
     }
-    writeln!(out, "  these lines cannot fill: {}", unfilled.join(", "))?;
+    writeln!(out, "  these lines cannot fill: {} (records will have no value there)", unfilled.join(", "))?;
     let kind = match (input.format.kind(), sample.detected.as_deref()) {
         (Kind::Auto, Some("combined")) => Kind::NGINX,
         (Kind::Auto, detected) => detected.and_then(|name| name.parse().ok()).unwrap_or_default(),
         (kind, _) => kind,
     };
-    kind.recommended().iter().try_for_each(|format| {
-        writeln!(out, "  in {}, this format fills the most:\n    {}", kind.name(), format.replace('\n', "\n    "))
+    kind.recommended().iter().filter(|format| !is_in_format(&sample.first_request, kind, format)).try_for_each(
+        |format| {
+            writeln!(
+                out,
+                "  to fill more of them, have {} log in this format:\n    {}",
+                kind.name(),
+                format.replace('\n', "\n    ")
+            )
+        },
+    )
+}
+
+fn is_in_format(line: &[u8], kind: Kind, log_format: &str) -> bool {
+    let format = Format::new(kind, Some(log_format), Vec::new(), Default::default(), Default::default());
+    format.is_ok_and(|format| {
+        let read = Parser::new(Arc::new(format), Default::default()).parse(line, &mut Record::default());
+        matches!(read, Line::Request | Line::Repeated(_))
     })
 }
 
@@ -334,7 +360,7 @@ impl Options {
                 _ if destination.packaging.is_streaming => "messages",
                 _ => destination.packaging.container().name(),
             };
-            let what = format!("{} in {container}", destination.encoder.record_type().name);
+            let what = format!("{} records, in {container},", destination.encoder.record_type().name);
             let label = format!(
                 "partner {:?}: {} to",
                 destination.partner,

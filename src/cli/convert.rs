@@ -12,7 +12,7 @@ use serde_json::{Map, Value, json};
 use super::call::Outcome;
 use super::files::{self, Reading};
 use super::output::progress_bar;
-use crate::base::quantity::grouped;
+use crate::base::quantity::{agreeing, counted};
 use crate::config::plan::{Conversion, Plan};
 use crate::edge::batch::{Batch, Counts, Recipients, Worker};
 use crate::edge::tail;
@@ -131,7 +131,7 @@ impl Run<'_> {
             if self.batch.counts.lines >= 1000 { self.drain() } else { Ok(()) }
         })?;
         if bad_values > 0 {
-            tracing::warn!("{}: {bad_values} values could not be read, and are null", path.display());
+            tracing::warn!("{}: {} could not be read, and became null", path.display(), counted(bad_values, "value"));
         }
         self.is_fine &= is_fine;
         Ok(self.drain()?)
@@ -187,15 +187,15 @@ impl Run<'_> {
         }
         if sizeless > 0 {
             tracing::warn!(
-                "{path}: {} requests have no size, and bill no bytes; log the size, or name it with --map",
-                grouped(sizeless)
+                "{path}: {} no size, which is billed as 0 bytes; log the size, or name it with --map",
+                agreeing(sizeless, "request has", "requests have")
             );
         }
         for ((hop, count), (_, earlier)) in self.counts.hops.named().into_iter().zip(before.hops.named()) {
             if count > earlier {
                 tracing::warn!(
-                    "{path}: {} {hop} requests came from no client and were left out; --include-hops {hop} writes them",
-                    grouped(count - earlier)
+                    "{path}: left out {} that no client made; --include-hops {hop} writes such requests",
+                    counted(count - earlier, &format!("{hop} request"))
                 );
             }
         }
@@ -412,9 +412,9 @@ impl Options {
                 ""
             };
             tracing::error!(
-                "{} lines were rejected, and {} were written{advice}",
-                grouped(counts.rejected),
-                grouped(counts.records)
+                "{} rejected, and {} written{advice}",
+                agreeing(counts.rejected, "line was", "lines were"),
+                agreeing(counts.records, "was", "were")
             );
         }
         Ok(is_fine && counts.rejected == 0)

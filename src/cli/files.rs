@@ -10,6 +10,7 @@ use strum::VariantArray;
 
 use super::call::Outcome;
 use super::stored;
+use crate::base::quantity::counted;
 use crate::base::spelling;
 use crate::format::codec::{Custom, Row};
 use crate::format::container::{self, Description, Hints, SIDECAR_SUFFIX, Summary};
@@ -206,7 +207,7 @@ impl Decrypt {
             .clone()
             .map(Secret::File)
             .or(self.key_env.clone().map(Secret::Env))
-            .context("no key is named")?;
+            .context("no key is named; add --key-file, --key-env or --partner")?;
         Ok(crate::sys::secrets::resolve(&secret, &Default::default()).map_err(WrongCall::of)?)
     }
 
@@ -241,7 +242,7 @@ impl Decrypt {
         if failed > 0 || opened == 0 {
             tracing::error!(
                 "{} did not decrypt; check the key",
-                if opened == 0 { "the values".to_owned() } else { format!("{failed} values") }
+                if opened == 0 { "the values".to_owned() } else { counted(failed, "value") }
             );
         }
         Ok(is_fine && failed == 0 && opened > 0)

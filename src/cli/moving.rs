@@ -4,7 +4,7 @@ use clap::Args;
 
 use super::call::{ConfigFile, Outcome};
 use super::output::{print, progress_bar};
-use crate::base::quantity::grouped;
+use crate::base::quantity::counted;
 use crate::daemon::moving::{Moved, move_store};
 
 #[derive(Args)]
@@ -22,7 +22,11 @@ impl MoveStore {
         };
         let Moved { to, files, records } = move_store(&self.file.load()?, &progress)?;
         bar.finish_and_clear();
-        print(&format!("the store is in {to}, which has {} records in {} files\n", grouped(records), grouped(files)))?;
+        print(&format!(
+            "the store is in {to}, which has {} in {}\n",
+            counted(records, "record"),
+            counted(files, "file")
+        ))?;
         Ok(true)
     }
 }

@@ -7,7 +7,8 @@ use clap::Args;
 use super::call::{ConfigFile, Outcome};
 use super::output::progress_bar;
 use super::query;
-use crate::base::quantity::grouped;
+use crate::base::id::Sequence;
+use crate::base::quantity::{agreeing, counted};
 use crate::daemon;
 use crate::daemon::control::{self, Reply, Request};
 use crate::edge::deliver::Courier;
@@ -23,7 +24,7 @@ use crate::sys::error::WrongCall;
 pub struct Run {
     #[command(flatten)]
     file: ConfigFile,
-    /// Read the inputs to their end, deliver, drain each source and exit, without serving
+    /// Read the logs to their end, deliver, collect what each source has and exit, without serving feeds
     #[arg(long)]
     once: bool,
 }
@@ -36,8 +37,28 @@ impl Run {
         }
         let state = daemon::open_alone(&loaded)?;
         let bar = progress_bar(None, "{spinner} {decimal_bytes} of logs read, {decimal_bytes_per_sec}");
-        daemon::run_once(&state, &|bytes| bar.set_position(bytes))
+        let is_fine = daemon::run_once(&state, &|bytes| bar.set_position(bytes))?;
+        if is_fine {
+            tell_of_unheard_streams(&state)?;
+        }
+        Ok(is_fine)
     }
+}
+
+/// A run that finds no request may send no file, and a collector cannot tell that from an edge that never ran.
+fn tell_of_unheard_streams(state: &State) -> anyhow::Result<()> {
+    let plan = state.plan();
+    for stream in state.ledger.read(|db| db.streams())? {
+        let Some(destination) = plan.destination(&stream.partner, &stream.name) else { continue };
+        if stream.sequence == Sequence::FIRST && !destination.packaging.needs_records {
+            tracing::info!(
+                "partner {:?}: {} has had no request, so no file has been sent, and a collector does not know of this node yet; a run after the file's `interval` has ended sends an empty one",
+                stream.partner,
+                stream.name
+            );
+        }
+    }
+    Ok(())
 }
 
 #[derive(Args)]
@@ -60,7 +81,9 @@ impl Reload {
             ))
             .into());
         }
-        expect(control::ask(&folder, &Request::Reload)?, |reply| matches!(reply, Reply::Done).then_some(true))
+        expect_done(control::ask(&folder, &Request::Reload)?)?;
+        tracing::info!("the daemon has reloaded its config");
+        Ok(true)
     }
 }
 
@@ -97,7 +120,10 @@ impl Drain {
             let status = self.status()?;
             let waits = waits(&status, lines_at_close);
             if waits.is_empty() {
-                tracing::info!("drained: stop the daemon, and have each collector run `cdnilog retire {}`", plan.node);
+                tracing::info!(
+                    "drained: stop the daemon, and have each collector run `cdnilog retire {} -c FILE --reason TEXT`, with its own config",
+                    plan.node
+                );
                 return Ok(true);
             }
             let is_logging = lines_at_close.is_some_and(|lines| lines != lines_of(&status));
@@ -158,7 +184,7 @@ pub struct Backfill {
     /// The input whose format the logs have, if there are several
     #[arg(long, value_name = "NAME")]
     input: Option<String>,
-    /// Send a log even if it may have been tailed too long ago to be known again
+    /// Send lines even where cdnilog cannot tell whether the partner already has them
     #[arg(long)]
     force: bool,
     /// Logs, plain or compressed with gzip or zstd
@@ -188,14 +214,14 @@ impl Backfill {
         for log in expect(reply, |reply| if let Reply::Backfilled(logs) = reply { Some(logs) } else { None })? {
             let path = log.path.display();
             tracing::info!(
-                "{path}: {} records sent, from {} lines that the partner had not been given",
-                grouped(log.sent),
-                grouped(log.counts.lines)
+                "{path}: {} sent, from {} that the partner had not been given",
+                counted(log.sent, "record"),
+                counted(log.counts.lines, "line")
             );
             log.warnings.iter().for_each(|warning| tracing::warn!("{path}: {warning}"));
-            log.first_rejection
-                .iter()
-                .for_each(|first| tracing::error!("{path}: {} lines were rejected; {first}", log.counts.rejected));
+            log.first_rejection.iter().for_each(|first| {
+                tracing::error!("{path}: {} rejected; {first}", agreeing(log.counts.rejected, "line was", "lines were"))
+            });
             log.problem.iter().for_each(|problem| tracing::error!("{path}: {problem}"));
             is_fine &= log.problem.is_none() && log.counts.rejected == 0;
         }
@@ -229,9 +255,9 @@ pub(super) fn decision(reason: String) -> Decision {
 }
 
 impl OnTheRecord {
-    fn submit(self, request: impl FnOnce(Decision) -> Request) -> Outcome {
+    fn submit(self, request: impl FnOnce(Decision) -> Request) -> anyhow::Result<()> {
         let (reply, _) = control::submit(&self.file.load()?, request(decision(self.reason)))?;
-        expect(reply, |reply| matches!(reply, Reply::Done).then_some(true))
+        expect_done(reply)
     }
 }
 
@@ -246,7 +272,10 @@ pub struct Accept {
 
 impl Accept {
     pub fn run(self) -> Outcome {
-        self.record.submit(|decision| Request::Accept { findings: self.findings, decision })
+        let ids = self.findings.join(", ");
+        self.record.submit(|decision| Request::Accept { findings: self.findings, decision })?;
+        tracing::info!("accepted {ids}; `cdnilog audit` shows the reason from now on");
+        Ok(true)
     }
 }
 
@@ -260,13 +289,23 @@ pub struct Retire {
 
 impl Retire {
     pub fn run(self) -> Outcome {
-        self.record.submit(|decision| Request::Retire { node: self.node, decision })
+        self.record.submit(|decision| Request::Retire { node: self.node.clone(), decision })?;
+        tracing::info!("{} is retired: no period waits for it any more, unless it sends another file", self.node);
+        Ok(true)
     }
+}
+
+fn expect_done(reply: Reply) -> anyhow::Result<()> {
+    expect(reply, |reply| matches!(reply, Reply::Done).then_some(()))
 }
 
 pub(super) fn expect<T>(reply: Reply, wanted: impl FnOnce(Reply) -> Option<T>) -> anyhow::Result<T> {
     match reply {
         Reply::Refused(reason) => Err(WrongCall(reason).into()),
-        reply => wanted(reply).ok_or_else(|| anyhow::anyhow!("the daemon answered another request")),
+        reply => wanted(reply).ok_or_else(|| {
+            anyhow::anyhow!(
+                "the daemon gave an answer that does not fit this request; restart it, if it is another release"
+            )
+        }),
     }
 }

@@ -7,7 +7,7 @@ use super::call::{ConfigFile, Outcome};
 use super::operate::{deliver_now, expect};
 use super::output::{print, print_json};
 use super::query;
-use crate::base::quantity::grouped;
+use crate::base::quantity::{agreeing, counted, grouped};
 use crate::base::spelling::printable;
 use crate::base::time::Timestamp;
 use crate::daemon;
@@ -44,8 +44,9 @@ impl Abandon {
             )?;
         if state.is_none() {
             tracing::info!(
-                "{files} files with {} records are abandoned; the stream declares the gap",
-                grouped(records)
+                "abandoned {} with {}; the partner is told of the gap",
+                counted(files, "file"),
+                counted(records, "record")
             );
         }
         Ok(true)
@@ -75,10 +76,11 @@ impl Resend {
         let (reply, state) = control::submit(&self.file.load()?, request)?;
         let resent = expect(reply, |reply| if let Reply::Resent(all) = reply { Some(all) } else { None })?;
         for (name, queued, gone) in &resent {
-            tracing::info!("{name}: {queued} files go again, under their own names and ids");
+            tracing::info!("{name}: sending {} again; a collector counts each only once", counted(queued, "file"));
             if *gone > 0 {
                 tracing::error!(
-                    "{name}: {gone} files of that period are no longer kept; the partner's `keep-sent` says for how long they are"
+                    "{name}: {} no longer kept, and cannot be sent again; the partner's `keep-sent` says how long sent files are kept",
+                    agreeing(gone, "file of that period is", "files of that period are")
                 );
             }
         }
@@ -158,7 +160,7 @@ fn list(file: &ConfigFile, is_json: bool) -> Outcome {
             })?;
         }
         if count > SHOWN && !is_json {
-            show(format!("source {name}: {} more lines; --json lists them all", grouped(count - SHOWN)), json!(null));
+            show(format!("source {name}: {}; --json lists them all", counted(count - SHOWN, "more line")), json!(null));
         }
         for file in ledger.read(|db| db.refused(&source.name))?.into_iter().filter(|file| !file.is_lost) {
             let RefusedFile { name, at, reason, path } = RefusedFile::new(&plan, file);
@@ -177,8 +179,10 @@ fn list(file: &ConfigFile, is_json: bool) -> Outcome {
         let records = file.oversized.len();
         show(
             format!(
-                "partner {}: {}: {records} records were too large, and are kept in {path}",
-                stream.partner, stream.name
+                "partner {}: {}: {} too large to deliver; see {path}",
+                stream.partner,
+                stream.name,
+                agreeing(records, "record was", "records were")
             ),
             json!({"kind": "oversized", "partner": stream.partner, "destination": stream.name, "records": records, "path": path}),
         );
@@ -218,10 +222,13 @@ fn retry(file: &ConfigFile) -> Outcome {
             .for_each(|first| tracing::error!("input {name}: the others stay in quarantine, such as {first}"));
     }
     for (name, taken, awaited) in &sources {
-        tracing::info!("source {name}: {taken} files are taken in, and {awaited} are to be pulled again");
+        tracing::info!(
+            "source {name}: {} taken in, and {awaited} will be pulled again",
+            agreeing(taken, "file is", "files are")
+        );
     }
     if oversized > 0 {
-        tracing::info!("{oversized} oversized records go again");
+        tracing::info!("sending {} again", counted(oversized, "oversized record"));
     }
     let has_finished = match &state {
         Some(state) if sources.iter().any(|(_, taken, awaited)| taken + awaited > 0) => {
@@ -235,7 +242,8 @@ fn retry(file: &ConfigFile) -> Outcome {
             let left = state.ledger.read(|db| db.rejected_line_sets(name))?.len();
             if left > 0 {
                 tracing::error!(
-                    "source {name}: lines of {left} files stay in quarantine; `cdnilog quarantine list` says why"
+                    "source {name}: lines of {} stay in quarantine; `cdnilog quarantine list` says why",
+                    counted(left, "file")
                 );
                 is_left = true;
             }

@@ -4,7 +4,7 @@ use std::io::Write;
 
 use super::call::Outcome;
 use super::output::print;
-use crate::base::quantity::grouped;
+use crate::base::quantity::{agreeing, counted, grouped};
 use crate::base::record::{Number, Record, Text};
 use crate::base::spelling::printable;
 use crate::base::time::Timestamp;
@@ -60,7 +60,7 @@ fn describe(name: &str, (source, logs): (&Source, &Logs), sample: &Sample) -> Ou
         }
     };
     let format = detected.unwrap_or("no known format");
-    print(&format!("{name}: {file} reads as {format}, with {} requests\n", grouped(requests)))?;
+    print(&format!("{name}: {file} reads as {format}, with {}\n", counted(requests, "request")))?;
     let stage = if source.transforms.is_some() { "stored, after its transforms" } else { "stored" };
     for record in sample.records.iter().take(SHOWN) {
         print(&format!("  {stage}: {}\n", printable(&summary(record))))?;
@@ -75,10 +75,12 @@ fn describe(name: &str, (source, logs): (&Source, &Logs), sample: &Sample) -> Ou
         let window = jiff::SignedDuration::from_secs(logs.repeat_window.as_secs() as i64);
         print(&format!("  its requests have ids, so one that comes again within {window:#} is dropped\n"))?;
     } else if *requests > 0 {
-        print("  no request id is used, so only a whole object is known when it comes again\n")?;
+        print(
+            "  no request id is used, so a file that comes twice is dropped, but a request that is in two different files is billed twice\n",
+        )?;
     }
     if let Some(first) = first_rejection {
-        tracing::warn!("{name}: {} lines of {file} are rejected, such as {first}", grouped(rejected));
+        tracing::warn!("{name}: {file}: {} rejected, such as {first}", agreeing(rejected, "line is", "lines are"));
     }
     caveats.iter().for_each(|caveat| tracing::warn!("{name}: {caveat}"));
     warn_of_billing(name, source, &sample.records);
@@ -88,7 +90,7 @@ fn describe(name: &str, (source, logs): (&Source, &Logs), sample: &Sample) -> Ou
 fn warn_of_billing(name: &str, source: &Source, records: &[Record]) {
     let all = |lacks: &dyn Fn(&Record) -> bool| !records.is_empty() && records.iter().all(lacks);
     if all(&|record| record.billed_bytes().is_none()) {
-        tracing::warn!("{name}: the log has no size, so nothing can be billed");
+        tracing::warn!("{name}: the log has no size, so nothing can be billed; log the size, or name it in `fields`");
     } else if all(&|record| record.number(Number::TotalBytes).is_none()) {
         tracing::warn!("{name}: the log has only the body's size, so headers are not billed");
     }

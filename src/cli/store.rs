@@ -7,7 +7,7 @@ use super::call::{ConfigFile, Outcome};
 use super::operate::{decision, expect};
 use super::output::{print, print_json, progress_bar};
 use super::query;
-use crate::base::quantity::grouped;
+use crate::base::quantity::{counted, grouped};
 use crate::base::spelling::printable;
 use crate::base::time::TimeRange;
 use crate::collector::store::{self, Column, Erased};
@@ -42,9 +42,9 @@ impl Compact {
             print_json(&done)?;
         } else if done.files_before > 0 {
             print(&format!(
-                "{} records: {} files of {} bytes are now {} of {} bytes\n",
-                grouped(done.records),
-                grouped(done.files_before),
+                "{}: {} of {} bytes became {} of {} bytes\n",
+                counted(done.records, "record"),
+                counted(done.files_before, "file"),
                 grouped(done.bytes_before),
                 grouped(done.files_after),
                 grouped(done.bytes_after)
@@ -110,7 +110,10 @@ impl Erase {
         }
         if erased.swept.originals_to_relay > 0 {
             let count = erased.swept.originals_to_relay;
-            tracing::warn!("{count} of the originals stay until the relay has passed them on, and are then deleted");
+            tracing::warn!(
+                "{} with such records will be deleted only after the relay has passed them on",
+                counted(count, "original file")
+            );
         }
         Ok(true)
     }
@@ -125,9 +128,9 @@ impl Erase {
                 json!({"id": id, "at": at, "by": by, "reason": reason, "where": filter, "records": records, "done": is_done})
                     .to_string()
             } else {
-                let count = records.map_or_else(|| "uncounted".to_owned(), grouped);
+                let count = records.map_or_else(|| "uncounted records".to_owned(), |count| counted(count, "record"));
                 let state = if *is_done { "" } else { "; unfinished" };
-                printable(&format!("{id} {at} {by}: {count} records where {filter} ({reason}){state}"))
+                printable(&format!("{id} {at} {by}: {count} where {filter} ({reason}){state}"))
             };
             print(&(line + "\n"))?;
         }
@@ -149,8 +152,8 @@ pub(super) fn warn_of_nulled(ledger: &Ledger, period: TimeRange, columns: &[Colu
         let records: u64 = nulled.map(|segment| segment.records).sum();
         if records > 0 {
             tracing::warn!(
-                "`store.expire` has nulled `{name}` in {} records, so --where cannot find those by it; name another column too",
-                grouped(records)
+                "`store.expire` has nulled `{name}` in {}, so --where cannot find those by it; name another column too",
+                counted(records, "record")
             );
         }
     }
@@ -161,11 +164,11 @@ fn describe(erased: &Erased) -> String {
     let Erased { id, records, files, swept } = erased;
     let head = id.as_ref().map_or_else(|| "a dry run; this would be erased".to_owned(), |id| format!("erasure {id}"));
     format!(
-        "{head}: {} records, from {} Parquet files; {} originals, {} refused files and {} rejected lines\n",
-        grouped(*records),
-        grouped(*files),
-        grouped(swept.originals),
-        grouped(swept.refused_files),
-        grouped(swept.rejected_lines)
+        "{head}: {}, from {}; {}, {} and {}\n",
+        counted(records, "record"),
+        counted(files, "Parquet file"),
+        counted(swept.originals, "original"),
+        counted(swept.refused_files, "refused file"),
+        counted(swept.rejected_lines, "rejected line")
     )
 }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::call::Outcome;
 use super::files::{Reading, open, with_sidecar, without_sidecars};
 use super::output::print;
-use crate::base::quantity::grouped;
+use crate::base::quantity::{counted, grouped};
 use crate::base::spelling::printable;
 use crate::format::container::{self, Breach, Breaches, Container, Rigour, Summary};
 
@@ -81,15 +81,16 @@ impl Verdict {
 
     fn to_text(&self, path: &Path) -> String {
         let summary = &self.summary;
+        let bad_values = if self.bad_values == 1 { "bad value" } else { "bad values" };
         let counts =
-            [(summary.rejected, "rejected"), (summary.skipped, "of an unknown type"), (self.bad_values, "bad values")];
+            [(summary.rejected, "rejected"), (summary.skipped, "of an unknown type"), (self.bad_values, bad_values)];
         let counts: String =
             counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!(", {count} {what}")).collect();
         let verdict = if self.is_valid() { "valid" } else { "INVALID" };
         let hash = if summary.has_hash { ", hash checked" } else { ", no hash" };
         let details: String = self.details().iter().map(|detail| format!("  {}\n", printable(detail))).collect();
-        let records = grouped(summary.records);
-        format!("{}: {verdict} {}, {records} records{counts}{hash}\n{details}", path.display(), self.container())
+        let records = counted(summary.records, "record");
+        format!("{}: {verdict} {}, {records}{counts}{hash}\n{details}", path.display(), self.container())
     }
 }
 

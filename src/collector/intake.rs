@@ -51,15 +51,17 @@ struct Arriving<'a> {
 
 #[derive(Debug, thiserror::Error)]
 enum Refusal {
-    #[error("the source lists it, and has it no more")]
+    #[error("the source listed it, but it was gone when it was fetched")]
     Gone,
     #[error("it is over the limit of {0} bytes (`maximum-file-size`)")]
     TooLarge(u64),
     #[error(transparent)]
     Unsound(Flaw),
-    #[error("it has the id of {0}, and other content")]
+    #[error("it has the id of {0}, but other content; ask the sender which is right")]
     IdTaken(String),
-    #[error("it has the sequence number of {0}, and other content")]
+    #[error(
+        "it has the sequence number of {0}, but other content; check that no two edges run from copies of one state folder"
+    )]
     PlaceTaken(String),
 }
 

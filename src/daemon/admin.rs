@@ -133,7 +133,7 @@ impl Admin {
         } else if self.state.was_full_within(3 * net::DISK_FULL_PAUSE) {
             return Ok(vec![format!("the disk of {} is full", self.state.folder.display())]);
         } else if let Some(role) = watchdog::stalled(STALL) {
-            return Ok(vec![format!("the thread `{role}` has got nowhere for {STALL:?}")]);
+            return Ok(vec![format!("the thread `{role}` has made no progress for {STALL:?}")]);
         }
         let pauses = self.pauses.get(&self.state, |db| {
             let (plan, mut inputs) = (self.state.plan(), db.all(INPUTS)?);

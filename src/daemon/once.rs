@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
+use crate::base::quantity::counted;
 use crate::collector::{audit, collect};
 use crate::edge::deliver::{self, Courier};
 use crate::edge::export::{Exporter, Patience};
@@ -43,8 +44,11 @@ fn export_and_seal(state: &State, exporter: &mut Exporter, progress: &dyn Fn(u64
         }));
         is_reading.store(false, std::sync::atomic::Ordering::SeqCst);
         state.wake(Sleeper::Sealer);
-        let sealed = sealer.join().map_err(|_| anyhow::anyhow!("the sealer failed"))?;
-        let exported = exported.map_err(|_| anyhow::anyhow!("the exporter failed"))?;
+        let sealed = sealer
+            .join()
+            .map_err(|_| anyhow::anyhow!("the thread that finishes files has failed; run this again to recover"))?;
+        let exported = exported
+            .map_err(|_| anyhow::anyhow!("the thread that reads the logs has failed; run this again to recover"))?;
         Ok(exported.and(sealed).map(drop)?)
     })
 }
@@ -79,9 +83,10 @@ pub fn run_once(state: &Arc<State>, progress: &dyn Fn(u64)) -> anyhow::Result<bo
         let backlog = state.ledger.read(|db| db.backlog(stream.id))?.records;
         if backlog > 0 {
             tracing::warn!(
-                "partner {:?}: {} is out of the config with {backlog} records in the spool; put it back, or run `cdnilog abandon`",
+                "partner {:?}: {} is out of the config with {} undelivered; put it back, or run `cdnilog abandon`",
                 stream.partner,
-                stream.name
+                stream.name,
+                counted(backlog, "record")
             );
         }
     }

@@ -7,6 +7,7 @@ use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
 use super::supervisor::Event;
+use crate::base::quantity::counted;
 use crate::base::time::Timestamp;
 use crate::collector::audit::{self, Unlisted};
 use crate::collector::store;
@@ -192,7 +193,7 @@ fn resend(
         })
     });
     if streams.is_empty() {
-        let reason = "only pushed files can be sent again; a feed and a Kafka topic have theirs to be read again, for their retention";
+        let reason = "only pushed files can be sent again; a partner can read a feed or a Kafka topic again by itself, for as long as its retention lasts";
         return Ok(Reply::Refused(reason.to_owned()));
     }
     let resent = |stream: &Stream| {
@@ -218,7 +219,9 @@ fn abandon(state: &State, partner: &str, destination: Option<&str>, daemon: Opti
     let records = extent.records;
     tracing::warn!(
         partner,
-        "partner {partner:?}: {name}: {files} files with {records} records are abandoned; its stream declares the gap"
+        "partner {partner:?}: {name}: abandoned {} with {}; the partner is told of the gap",
+        counted(files, "file"),
+        counted(records, "record")
     );
     Ok(Reply::Abandoned(files, records))
 }

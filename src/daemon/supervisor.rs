@@ -102,7 +102,7 @@ fn feed_watchdog(period: Duration) {
     match watchdog::stalled(period) {
         None => _ = sd_notify::notify(&[NotifyState::Watchdog]),
         Some(role) => {
-            tracing::error!("the thread `{role}` has got nowhere for {period:?}; check the state folder's disk")
+            tracing::error!("the thread `{role}` has made no progress for {period:?}; check the state folder's disk")
         }
     }
 }
@@ -175,7 +175,7 @@ impl Supervisor {
             Ok(_) if is_reload => tracing::info!("the config is reloaded"),
             Ok(true) => tracing::info!("a partner's document or a key has changed, and is in use"),
             Ok(false) => {}
-            Err(error) => tracing::error!("the config in use stays, since the new one cannot be: {error}"),
+            Err(error) => tracing::error!("the config in use stays, since the new one is refused: {error}"),
         }
         _ = sd_notify::notify(&[NotifyState::Ready]);
         askers.into_iter().flatten().for_each(|asker| _ = asker.send(outcome.clone().map(drop)));

@@ -112,7 +112,10 @@ impl Courier {
         let amend = |change: &dyn Fn(File) -> File| {
             state.ledger.write(|db| match db.file(file.stream, file.sequence)? {
                 Some(known) if known.state == FileState::Sealed => db.put_file(&change(known)),
-                _ => Err(Error::passing(format!("{} was abandoned on its way", file.name))),
+                _ => Err(Error::passing(format!(
+                    "{} was given up by `cdnilog abandon` while it was being delivered",
+                    file.name
+                ))),
             })
         };
         let parcel = Parcel {
@@ -190,7 +193,7 @@ pub fn expire(state: &State, forgets: bool) -> Result<()> {
                         let sequence = file.sequence;
                         tracing::warn!(
                             partner,
-                            "partner {partner:?}: file {sequence} has expired, and was never pulled"
+                            "partner {partner:?}: file {sequence} has expired, and was never pulled; check that its collector runs, or raise the feed's `retention`"
                         );
                     }
                     spool::release(state, &file, FileState::Done)?;

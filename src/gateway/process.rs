@@ -100,7 +100,7 @@ impl Signals {
                 gateway.metrics.has_reload_failed.store(outcome.is_err(), Ordering::Relaxed);
                 match outcome {
                     Ok(()) => tracing::info!("the config is reloaded"),
-                    Err(error) => tracing::error!("the config in use stays, since the new one cannot be: {error}"),
+                    Err(error) => tracing::error!("the config in use stays, since the new one is refused: {error}"),
                 }
                 _ = sd_notify::notify(&[NotifyState::Ready]);
             }

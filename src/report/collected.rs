@@ -6,6 +6,7 @@
 use std::cell::Cell;
 use std::ops::Range;
 
+use crate::base::quantity::agreeing;
 use crate::base::rollup::{BUCKET, Overflow, Rollup, buckets_in};
 use crate::base::time::{self, DAY_SECONDS, Nanos, SECOND, TimeRange, Timestamp};
 use crate::collector::audit::Audit;
@@ -72,7 +73,11 @@ impl View {
     fn verdict(&self, last: Nanos) -> Verdict {
         let shortfalls = self.audit.shortfalls(self.period.to.unwrap_or(Timestamp(last)));
         let late: u64 = self.audit.streams.iter().map(|stream| stream.late_records).sum();
-        let note = format!("{late} requests came in behind their stream's watermark; they are counted");
+        let note = format!(
+            "{} late, after the edge had called that time complete, and {} counted",
+            agreeing(late, "request came", "requests came"),
+            if late == 1 { "is" } else { "are" }
+        );
         Verdict { shortfalls, notes: Vec::from_iter((late > 0).then_some(note)), ..Verdict::default() }
     }
 

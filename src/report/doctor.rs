@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use crate::base::id::Sequence;
+use crate::base::quantity::counted;
 use crate::collector::store::{self, Flaw, Shared};
 use crate::config::plan::Plan;
 use crate::format::container::{self, Description, Hints, Summary};
@@ -85,8 +86,11 @@ fn look(plan: &Plan) -> Result<Vec<Fault>> {
     let others = faults.len();
     for segment in ledger.read(|db| db.segments(0, u64::MAX))?.iter().filter(|_| plan.store.shared.is_none()) {
         if let Some(how) = store::damage(root, segment)? {
-            let problem =
-                format!("{} {how}; it has {} records", store::segment_path(root, segment).display(), segment.records);
+            let problem = format!(
+                "{} {how}; it has {}",
+                store::segment_path(root, segment).display(),
+                counted(segment.records, "record")
+            );
             faults.push(fault(problem, "Restore the file from a backup: a Parquet file never changes. Or collect the period again, into a fresh `state-dir`."));
         }
     }
@@ -95,7 +99,7 @@ fn look(plan: &Plan) -> Result<Vec<Fault>> {
         // What is wrong with the state folder is still worth telling while the bucket is down.
         Err(error) if plan.store.shared.is_some() => {
             faults.push(fault(
-                format!("the rollups cannot be proved: {error}"),
+                format!("the rollups cannot be checked against the records: {error}"),
                 "Run this again once the store can be read.",
             ));
             Vec::new()
@@ -106,7 +110,7 @@ fn look(plan: &Plan) -> Result<Vec<Fault>> {
         match flaw {
             Flaw::Unreadable(_) if is_damage_known => {}
             Flaw::Unreadable(error) => faults.push(fault(
-                format!("source {source:?}: the rollups cannot be proved: {error}"),
+                format!("source {source:?}: the rollups cannot be checked against the records: {error}"),
                 "Make the file readable, or restore it from a backup. Bills come from the rollups, and do not need it.",
             )),
             Flaw::Differs { start, rollups, records } => faults.push(fault(

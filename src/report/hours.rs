@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::quantity::counted;
 use crate::base::rollup::{BUCKET, Dimension, Rollup};
 use crate::base::time::{Nanos, SECOND, Timestamp};
 
@@ -104,8 +105,11 @@ impl Hours {
             count += usize::from(ours != theirs);
             if ours != theirs && count <= MAX_LINES {
                 lines.push(format!(
-                    "{whose}, in the hour from {hour}: {} requests and {} bytes in {first}, {} and {} in {second}",
-                    ours.requests, ours.bytes, theirs.requests, theirs.bytes
+                    "{whose}, in the hour from {hour}: {} and {} bytes in {first}, {} and {} in {second}",
+                    counted(ours.requests, "request"),
+                    ours.bytes,
+                    theirs.requests,
+                    theirs.bytes
                 ));
             }
         };

@@ -40,13 +40,18 @@ pub(super) fn each_sent(
         counted.extend(line);
     }
     let unstarted = names.iter().filter(|&name| chosen.iter().all(|stream| stream.name != *name));
-    reasons.extend(unstarted.map(|name| format!("{name} has not yet been given its logs to their end")));
+    reasons.extend(unstarted.map(|name| {
+        format!("{name} has not yet been given its logs to their end; `cdnilog status` shows what is unread")
+    }));
 
     let sends_messages = |name: &str| plan.destination(partner, name).is_some_and(|known| known.packaging.is_streaming);
     let with_files = counted.iter().filter(|stream| !sends_messages(&stream.name));
     verdict.streams_with_files = with_files.map(|stream| (stream.id, stream.uuid.clone())).collect();
     if [period.from, period.to].iter().flatten().any(|end| !end.0.is_multiple_of(BUCKET)) {
-        verdict.notes.push("these are the whole five-minute buckets that begin in the range".to_owned());
+        verdict.notes.push(
+            "what was sent is kept by five minutes, so these are the whole five-minute buckets that begin in the range"
+                .to_owned(),
+        );
     }
     if streams.len() > counted.len().max(names.len()) {
         verdict.notes.push(format!("these are the figures of {}; --destination chooses another", names.join(" and ")));
@@ -107,7 +112,9 @@ fn lag(stream: &Stream, until: Timestamp) -> Option<String> {
     match stream.watermark {
         Some(watermark) if watermark >= until => None,
         Some(watermark) => Some(format!("{name} has been given everything only through {watermark}")),
-        None => Some(format!("{name} has not yet been given its logs to their end")),
+        None => {
+            Some(format!("{name} has not yet been given its logs to their end; `cdnilog status` shows what is unread"))
+        }
     }
 }
 

@@ -9,6 +9,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use crate::base::id::Sequence;
+use crate::base::quantity::counted;
 use crate::base::time::{self, TimeRange, Timestamp};
 use crate::config::plan::Plan;
 use crate::report::hours::{Hour, Hours};
@@ -197,14 +198,20 @@ impl Statement {
             }
         }
         let name = |id: &str, file: &Listed| {
-            format!("file {id} (number {} of the stream {}, {} records)", file.sequence, file.stream, file.records)
+            format!(
+                "file {id} (number {} of the stream {}, {})",
+                file.sequence,
+                file.stream,
+                counted(file.records, "record")
+            )
         };
         for (id, file) in &self.files {
             match other.files.get(id) {
                 None => lines.push(format!("{} is only in {first}", name(id, file))),
-                Some(theirs) if theirs.sha256 != file.sha256 => {
-                    lines.push(format!("{} has another digest in {second}", name(id, file)))
-                }
+                Some(theirs) if theirs.sha256 != file.sha256 => lines.push(format!(
+                    "{} has another digest in {second}, so the two sides hold different content",
+                    name(id, file)
+                )),
                 Some(_) => {}
             }
         }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
+use crate::base::quantity::agreeing;
 use crate::base::time::{Nanos, Timestamp};
 use crate::collector::audit::Audit;
 use crate::report::group::{Group, Groups, Keys};
@@ -77,12 +78,15 @@ impl Report {
         let mut notes = Vec::new();
         if total.body_size_requests > 0 {
             notes.push(format!(
-                "{} requests are billed by their body's size, since their logs lack the whole size",
-                total.body_size_requests
+                "{} billed by the body's size alone, since the log lacks the size with headers",
+                agreeing(total.body_size_requests, "request is", "requests are")
             ));
         }
         if total.sizeless_requests > 0 {
-            notes.push(format!("{} requests have no size", total.sizeless_requests));
+            notes.push(format!(
+                "{} no size in the log, which is billed as 0 bytes",
+                agreeing(total.sizeless_requests, "request has", "requests have")
+            ));
         }
         let complete = verdict.shortfalls.is_empty();
         notes.extend(verdict.shortfalls.into_iter().chain(verdict.notes));

@@ -1,5 +1,6 @@
 //! Answers a query from rows of the rollups, and keeps count of the requests that it cannot place.
 
+use crate::base::quantity::agreeing;
 use crate::base::rollup::{Dimension, Rollup};
 use crate::format::filter::Value;
 use crate::report::group::{Groups, OVERFLOW};
@@ -61,14 +62,16 @@ impl<'q> Summer<'q> {
 
     pub fn into_report(self, mut verdict: Verdict) -> Report {
         let Summer { query, groups, marked, undecided, erased, .. } = self;
-        let cause = "the rollups have not kept them apart";
+        let cause = "the rollups had too many different values to keep them apart";
         let doubts = [
-            (marked, format!("requests are in the rows marked {OVERFLOW}, since {cause}; the total is not affected")),
-            (undecided, format!("requests may match and are left out, since {cause}")),
-            (erased, "requests were erased, and their sums are too coarse for this report to place them".to_owned()),
+            (marked, format!("counted in the rows marked {OVERFLOW}, since {cause}; the total is not affected")),
+            (undecided, format!("left out, and may match, since {cause}")),
+            (erased, "erased, and the sums that remain are too coarse for this report; group by fewer keys".to_owned()),
         ];
         let doubts = doubts.iter().filter(|(count, _)| *count > 0);
-        verdict.shortfalls.extend(doubts.map(|(count, doubt)| format!("{count} {doubt}")));
+        verdict
+            .shortfalls
+            .extend(doubts.map(|(count, doubt)| format!("{} {doubt}", agreeing(count, "request is", "requests are"))));
         Report::new(query, groups, verdict)
     }
 }

@@ -76,7 +76,9 @@ impl SteadyClock {
         let change = kept.belief.observe(read_clocks());
         if change == Change::Jumped {
             let now = clock::now();
-            tracing::info!("the clock has jumped to {now}, or the machine was off; nothing expires by it for a day");
+            tracing::info!(
+                "the clock says {now}, which cdnilog cannot confirm after a long stop, an upgrade or a change of the clock; to be safe, nothing expires by it for a day, and there is nothing to do if it is right"
+            );
         }
         if change != Change::None || Moment::now() >= kept.save_at {
             // Expiry is what frees a full disk, so it goes on. The older file doubts more after a restart, never less.

@@ -38,7 +38,7 @@ pub fn next_period() {
     if held_back > 0 {
         tracing::warn!(
             held_back,
-            "{held_back} more messages like those above were left out; `cdnilog status` has it all"
+            "{held_back} more messages like those above were left out; `cdnilog status` shows the present state"
         );
     }
 }

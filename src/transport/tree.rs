@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::connector::{Parcel, Pass, Puller, Sink, Undeliverable};
 use super::intake::{Candidate, Intake, Pulled};
 use super::pulling::{Failures, is_temporary, read_sidecar};
+use crate::base::quantity::agreeing;
 use crate::base::time::{SECOND, Timestamp};
 use crate::config::plan::Pull;
 use crate::format::container::{Digesting, SIDECAR_SUFFIX, sidecar_name};
@@ -192,7 +193,7 @@ impl<T: Tree> TreePuller<T> {
 
 impl<T: Tree> Puller for TreePuller<T> {
     fn probe(&mut self) -> Result<String> {
-        Ok(format!("{} has {} entries", self.tree.label(), self.tree.list("")?.len()))
+        Ok(format!("{} has {}", self.tree.label(), agreeing(self.tree.list("")?.len(), "entry", "entries")))
     }
 
     fn pause_after_faults(&self) -> Option<Duration> {

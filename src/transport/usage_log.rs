@@ -135,7 +135,7 @@ impl Sink for Reporter {
         let records: Vec<&[u8]> = text.split(|&byte| byte == b'\n').filter(|record| !record.is_empty()).collect();
         let Ok(Some(record_type)) = parcel.description.resolve(&[]) else {
             return Err(Error::needs_operator(format!(
-                "{} was not sealed for usage reports; give it up with `cdnilog abandon`",
+                "{} was made for another transport, and cannot go as a usage report; give it up with `cdnilog abandon`",
                 parcel.path.display()
             )));
         };

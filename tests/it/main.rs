@@ -17,6 +17,7 @@ mod library;
 mod limits;
 mod logs;
 mod manual;
+mod messages;
 mod metadata;
 mod operating;
 mod partners;

@@ -125,11 +125,11 @@ fn the_watchdog_is_fed_only_while_work_gets_on() {
     let ledger = rusqlite::Connection::open(site.path("state/ledger.sqlite")).unwrap();
     ledger.busy_timeout(Duration::from_secs(60)).unwrap();
     ledger.execute_batch("BEGIN IMMEDIATE").unwrap();
-    wait_until(|| edge.said().contains("has got nowhere"));
+    wait_until(|| edge.said().contains("has made no progress"));
     socket.set_nonblocking(true).unwrap();
     while hears("WATCHDOG=1") {}
-    let complaints = edge.said().matches("has got nowhere").count();
-    wait_until(|| edge.said().matches("has got nowhere").count() > complaints + 2);
+    let complaints = edge.said().matches("has made no progress").count();
+    wait_until(|| edge.said().matches("has made no progress").count() > complaints + 2);
     assert!(!hears("WATCHDOG=1"));
     drop(ledger);
     wait_until(|| hears("WATCHDOG=1"));

@@ -241,7 +241,7 @@ fn erased_requests_stay_in_the_bill_and_a_report_that_cannot_place_them_says_so(
     site.exits(0, "doctor -c collector.yaml");
 
     let erased = hits.iter().filter(|hit| GROUPS[hit.client] == "FR").count();
-    let doubt = format!("{erased} requests were erased");
+    let doubt = format!("{erased} requests are erased");
     let by_group = report(&site, &format!("--by c-groupid {MARCH} --brief"));
     let last = by_group["rows"].as_array().unwrap().last().unwrap();
     assert!(
@@ -251,7 +251,11 @@ fn erased_requests_stay_in_the_bill_and_a_report_that_cannot_place_them_says_so(
     );
     says(&by_group, false, &doubt);
     says(&report_where(&site, &format!("{RECEIVER} {MARCH}"), "bytes > 0"), false, &doubt);
-    says(&report(&site, "--brief --from 2024-03-01T00:00:01Z --to 2024-03-01T00:59:59Z"), false, "were erased");
+    says(
+        &report(&site, "--brief --from 2024-03-01T00:00:01Z --to 2024-03-01T00:59:59Z"),
+        false,
+        "erased, and the sums",
+    );
 }
 
 #[test]
@@ -320,7 +324,7 @@ fn past_the_bound_sums_go_to_a_marked_row_and_only_figures_that_need_them_apart_
         assert!(rows.len() <= 10_001 && last["host"] == "(overflow)" && last["overflow"] == true, "{last}");
         assert_eq!(marked["total"], by_host["total"]);
         says(&marked, false, "in the rows marked (overflow)");
-        says(&report("--by day --host h1.example"), false, "may match and are left out");
+        says(&report("--by day --host h1.example"), false, "left out, and may match");
         let by_status = report("--by status,cache");
         assert!(by_status["complete"] == true && found(&by_status, "status,cache") == expected(&hits, "status,cache"));
     }
@@ -345,8 +349,7 @@ fn compare_names_the_host_and_the_hour_and_takes_statements_that_have_none() {
     site.once();
     let mut other = statement(&site, SENDER, "ours");
     let shown = site.exits(1, "compare ours theirs").0;
-    let line =
-        "late.example, in the hour from 2024-03-01T02:00:00Z: 1 requests and 55 bytes in ours, 0 and 0 in theirs";
+    let line = "late.example, in the hour from 2024-03-01T02:00:00Z: 1 request and 55 bytes in ours, 0 and 0 in theirs";
     assert!(shown.contains(line) && shown.matches("in the hour").count() == 1, "{shown}");
 
     other["nodes"] = json!(["edge2"]);

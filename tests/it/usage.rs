@@ -128,7 +128,7 @@ fn a_report_is_split_on_413_waits_on_429_is_retried_on_5xx_and_counts_once_acros
     assert_eq!(counted(&posts), (0..20).filter(|&id| id != 13).map(event).collect::<Vec<_>>());
     let posts = posts.lock().unwrap().clone();
     assert!(posts[2].at - posts[1].at >= Duration::from_secs(2));
-    assert!(site.exits(0, "quarantine list -c edge.yaml").0.contains("1 records were too large"));
+    assert!(site.exits(0, "quarantine list -c edge.yaml").0.contains("1 record was too large"));
 }
 
 #[test]

@@ -237,7 +237,7 @@ def test_a_collector_with_nothing_says_so_on_every_page(site, tab):
     assert "unsafe" not in response.headers["content-security-policy"]
     assert (tab.text(".verdict strong"), tab.text(".empty h2")) == ("Not complete.", "No requests in this range")
     tab.click("Completeness")
-    assert (tab.text(".verdict strong"), tab.text(".reason")) == ("Not complete.", "nothing has come from it")
+    assert (tab.text(".verdict strong"), tab.text(".reason")) == ("Not complete.", "nothing has come from it yet")
     tab.click("This node")
     assert tab.tiles()["records collected"] == "0"
     tab.click("Search")

@@ -256,7 +256,7 @@ def test_a_bucket_of_format_1_opens_whole_with_its_decisions_and_carries_on(site
     report = json.loads(site.run("report", "-c", "reader", "--json", "--brief", "--by", "node"))
     assert (report["total"]["requests"], report["total"]["bytes"]) == (len(stored), sum(stored))
     assert report["rows"][0]["node"] == released["streams"][0]["node"]
-    assert b"the rollups cannot be proved" in site.run("doctor", "-c", "a", status=1)
+    assert b"the rollups cannot be checked" in site.run("doctor", "-c", "a", status=1)
 
 
 def test_a_fresh_reader_and_a_new_owner_start_from_a_snapshot(site, fleet):

@@ -405,7 +405,7 @@ def test_a_record_over_the_brokers_limit_is_quarantined_and_the_rest_flow(site, 
     site.once("collector")
     assert b"too large" in site.run("audit", "-c", "collector", status=1)
 
-    assert b"1 records were too large" in site.run("quarantine", "list", "-c", "edge")
+    assert b"1 record was too large" in site.run("quarantine", "list", "-c", "edge")
     entry = ConfigEntry("max.message.bytes", "1000000", incremental_operation=AlterConfigOpType.SET)
     limit = ConfigResource("topic", way.name, incremental_configs=[entry])
     admin = way.server.admin()

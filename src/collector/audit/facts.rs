@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use crate::base::id::Sequence;
+use crate::base::quantity::agreeing;
 use crate::base::time::{TimeRange, TimeSpan, Timestamp};
 use crate::collector::audit::{overlap, quiet};
 use crate::config::plan::Plan;
@@ -163,8 +164,8 @@ impl Source {
 
     fn never_reported(&self, node: Option<&str>) -> Finding {
         let message = match node {
-            Some(node) => format!("the node {node} is expected, and has never reported"),
-            None => "nothing has come from it".to_owned(),
+            Some(node) => format!("the node {node} is expected, and has never reported: no file has come from it yet"),
+            None => "nothing has come from it yet".to_owned(),
         };
         self.finding(Subject::NeverReported { node: node.map(str::to_ascii_lowercase) }, TimeSpan::ALWAYS, message)
     }
@@ -177,8 +178,10 @@ impl Source {
             self.last_unchained?;
             times.unwrap_or(TimeSpan::at(arrived))
         };
-        let message =
-            format!("it is unverifiable: {files} of its files carry no chain, so a missing one would not show");
+        let message = format!(
+            "it is unverifiable: {} no sequence number, so a missing file would not be noticed",
+            agreeing(files, "file has", "files have")
+        );
         Some(self.finding(Subject::Unverifiable { files }, times, message))
     }
 

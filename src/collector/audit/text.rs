@@ -37,12 +37,19 @@ impl Audit {
         let mut rows =
             vec![["source", "node", "stream", "complete through", "state", "files"].map(str::to_owned).to_vec()];
         rows.extend(self.streams.iter().map(row));
+        rows[1..].sort();
         let verdict = match (self.complete, self.sources.iter().any(|source| source.has_own_logs)) {
             (true, false) => "Complete.",
-            (true, true) => "Every finding is accepted. A CDN's own logs carry no chain, and are never complete.",
-            (false, _) => "Not complete. `cdnilog accept` takes the id in brackets.",
+            (true, true) => {
+                "Every finding is accepted. A CDN's own logs have no sequence numbers, so they are never complete."
+            }
+            (false, _) => {
+                "Not complete. Mend each finding, or give `cdnilog accept` the id in brackets to bill in spite of it."
+            }
         };
-        let findings: String = self.findings().map(|(owner, finding)| line(&owner, finding)).collect();
+        let mut findings: Vec<(String, &Shown)> = self.findings().collect();
+        findings.sort_by_key(|(_, finding)| finding.times.iter().map(|times| times.first).min());
+        let findings: String = findings.iter().map(|(owner, finding)| line(owner, finding)).collect();
         format!("{}\n{verdict}\n{findings}", table(&rows, 5))
     }
 }

@@ -194,9 +194,11 @@ impl Audit {
             all.extend(findings.iter().map(|finding| format!("{source}: {}", finding.message)));
             let is_said = findings.iter().any(|finding| finding.kind == FindingKind::Unverifiable);
             if *has_own_logs && !is_said {
-                all.push(format!("{source}: a CDN's own logs carry no chain, so a missing object would not show"));
+                all.push(format!(
+                    "{source}: a CDN's own logs have no sequence numbers, so a missing file would not be noticed"
+                ));
             } else if let Some(through) = accepted_through.filter(|&through| through < until) {
-                all.push(format!("{source}: its files carry no chain, and are accepted only through {through}"));
+                all.push(format!("{source}: its files have no sequence numbers, and are accepted only through {through}; accept that again to bill a later time"));
             }
             // Nobody knew, on accepting a silence, that it would go on.
             for finding in accepted.iter().filter(|finding| finding.kind == FindingKind::NeverReported) {
@@ -215,7 +217,7 @@ impl Audit {
                 all.push(match stream.complete_through {
                     Some(through) => format!("{label}: complete only through {through}"),
                     None => format!(
-                        "{label}: complete only through its start, since no watermark has come that the clock bears out"
+                        "{label}: complete only through its start, since no file says how far its logs have been read, or one gives a time in the future; check `cdnilog status` and the clock on that node"
                     ),
                 });
             }
@@ -225,7 +227,7 @@ impl Audit {
             all.push(format!("{more} more; `cdnilog audit` lists them all"));
         }
         if self.sources.is_empty() {
-            all.push("there is no source".to_owned());
+            all.push("there is no source; add one to `sources`".to_owned());
         }
         all
     }

@@ -10,6 +10,7 @@ use std::time::Duration;
 use foldhash::{HashMap, HashSet};
 
 use super::compare::{self, KnownStart};
+use crate::base::quantity::agreeing;
 use crate::state::folder::State;
 use crate::state::ledger::{
     Candidate, LogFile, LogForm, MarkSet, Marks, ObjectPrint, Received, Refused, RejectedLines,
@@ -218,7 +219,11 @@ impl<'s> Sifter<'s> {
             quarantine::write(&quarantine::path_of_set(&self.state.folder, source, &id), &entries)?;
             let count = entries.len() as u64;
             let name = file.name.escape_debug();
-            tracing::warn!(source, "source {source:?}: {name}: {count} lines are quarantined, such as {first}");
+            tracing::warn!(
+                source,
+                "source {source:?}: {name}: {} quarantined, such as {first}",
+                agreeing(count, "line is", "lines are")
+            );
             written.push(RejectedLines { id, count, first });
         }
         Ok(written)

@@ -16,7 +16,11 @@ pub fn open_mirror(plan: &Plan) -> Option<Ledger> {
         return None;
     }
     let opened = open(plan, store);
-    opened.inspect_err(|error| tracing::warn!("no mirror of the store is kept, so this is slower: {error}")).ok()
+    opened
+        .inspect_err(|error| {
+            tracing::warn!("no local copy of the shared store's index can be kept, so this is slower: {error}")
+        })
+        .ok()
 }
 
 /// Each store has its own, apart from what a daemon would make.

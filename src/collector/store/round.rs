@@ -133,7 +133,7 @@ fn add(
         let Received { source, name, dropped, flawed, foreign, .. } = &file;
         tracing::warn!(
             source,
-            "source {source:?}: {name}: {dropped} records were malformed, {flawed} lack a time or a size, and {foreign} are outside its `hosts`"
+            "source {source:?}: {name}: it has bad records: {dropped} malformed, {flawed} with no time or size, and {foreign} outside its `hosts`; `cdnilog audit` lists the file"
         );
     }
     Ok(file)

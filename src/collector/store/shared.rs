@@ -151,7 +151,7 @@ impl<'s> Shared<'s> {
         }
         let name = format!("{}{name}", self.store.name);
         file.rewind().doing("read", &name)?;
-        let advice = "delete it, since the manifests hold all that it does";
+        let advice = "delete it, since it only sums up the manifests, which are then read in its place";
         self.ledger.write(|db| {
             if db.can_import_snapshot(journal)? { snapshot::read(db, journal, file, &name, advice) } else { Ok(()) }
         })

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::base::quantity::counted;
 use crate::base::rollup::{Measures, Request, Rollups};
 use crate::collector::store::columns::Columns;
 use crate::collector::store::read::Segments;
@@ -82,7 +83,10 @@ pub(super) fn sum_in_turns(state: &State, shared: Option<&Shared>, between: &dyn
     due.retain(|(segment, _)| shared.is_none() || plan.sources.iter().any(|own| own.name == segment.source));
     due.retain(|(_, failed)| failed.is_none_or(|failed| !(failed..failed + PATIENCE).contains(&now)));
     if !due.is_empty() {
-        tracing::info!("the store has {} files with no rollups; reports read those until they are summed", due.len());
+        tracing::info!(
+            "adding {} of an older release to the rollups; reports are right meanwhile, but slower",
+            counted(due.len(), "Parquet file")
+        );
     }
     let mut due = due.into_iter().map(|(segment, _)| segment).peekable();
     while let Some(source) = due.peek().filter(|_| !state.is_stopping()).map(|next| next.source.clone()) {

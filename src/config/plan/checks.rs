@@ -16,7 +16,7 @@ pub fn check_top_level(loaded: &Loaded) -> Result<(), Error> {
 
 pub fn check_timeout(timeout: Option<crate::base::quantity::Period>, parent: &Node) -> Result<(), Error> {
     match timeout.is_some_and(|period| period.0.is_zero()) {
-        true => Err(parent.get("timeout").error("with no time, every request would fail; write it like 15s")),
+        true => Err(parent.get("timeout").error("with a timeout of 0, every request would fail; write it like 15s")),
         false => Ok(()),
     }
 }
@@ -50,7 +50,7 @@ pub fn check_names<'n>(list: &Node, names: impl Iterator<Item = &'n String>, rep
     for (index, name) in names.enumerate() {
         let at = list.get(index).get("name");
         if check_host_name(name).is_err() || name.starts_with('.') || name.len() > 100 {
-            return Err(at.error("the name is not plain; use up to 100 letters, digits, `-`, `_` and `.`"));
+            return Err(at.error("the name has other characters than are allowed, or is too long; use up to 100 letters, digits, `-`, `_` and `.`"));
         }
         if !seen.insert(name) && repeats == Repeats::Refused {
             return Err(at.error("the name is used twice; give each its own"));

@@ -75,7 +75,10 @@ impl Transports {
 }
 
 fn first(endpoints: Vec<Endpoint>, node: &Node) -> Result<Endpoint, Error> {
-    endpoints.into_iter().next().ok_or_else(|| node.error("the endpoint names no place; add one"))
+    endpoints
+        .into_iter()
+        .next()
+        .ok_or_else(|| node.error("the endpoint names no place to send to; add its `host`, `url` or `path`"))
 }
 
 /// A server as the config has it.

@@ -15,7 +15,7 @@ use crate::format::document::Node;
 /// The parts of `connect` that each serve one transport, which has the same word in its `transport-type`.
 const OF_ONE_TRANSPORT: [&str; 3] = ["sftp", "s3", "kafka"];
 
-const NO_CERTIFICATE: &str = "a bucket is shown no certificate";
+const NO_CERTIFICATE: &str = "buckets do not ask for client certificates";
 
 #[derive(Default)]
 struct Idle(Vec<String>);

@@ -221,17 +221,19 @@ impl<'c> Compiler<'c> {
                 ccid: rule.ccid.clone(),
             })
         };
-        let rewrite = |(index, rule): (usize, &written::Rewrite)| {
-            let without_scheme = |text: &str| text.split_once("://").map_or(text, |(_, rest)| rest).to_owned();
-            let at = node.get("u-uri").get(index);
-            match (&rule.from, &rule.to, &rule.replace) {
-                (Some(from), Some(to), None) => {
-                    Ok(Rewrite::Prefix { from: without_scheme(from), to: without_scheme(to) })
+        let rewrite =
+            |(index, rule): (usize, &written::Rewrite)| {
+                let without_scheme = |text: &str| text.split_once("://").map_or(text, |(_, rest)| rest).to_owned();
+                let at = node.get("u-uri").get(index);
+                match (&rule.from, &rule.to, &rule.replace) {
+                    (Some(from), Some(to), None) => {
+                        Ok(Rewrite::Prefix { from: without_scheme(from), to: without_scheme(to) })
+                    }
+                    (None, None, Some(substitution)) => at.check(substitution.parse().map(Rewrite::Replace)),
+                    _ => Err(at
+                        .error("this does not say how to rewrite the URI; give it `from` and `to`, or else `replace`")),
                 }
-                (None, None, Some(substitution)) => at.check(substitution.parse().map(Rewrite::Replace)),
-                _ => Err(at.error("this is no rewrite; give it `from` and `to`, or else `replace`")),
-            }
-        };
+            };
         let grouping =
             partner.c_groupid.as_ref().map(|settings| self.compile_grouping(settings, &node.get("c-groupid"), context));
         Ok(route::Rules {

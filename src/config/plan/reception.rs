@@ -31,7 +31,7 @@ fn read_rate(node: &Node) -> Result<Rate, Error> {
     node.keys(&["requests", "per"])?;
     let per = node.get("per").optional(Node::parse::<Period>)?.map_or(USUAL_RATE.per, |period| period.0);
     if per.is_zero() {
-        return Err(node.get("per").error("with no time, there would be no limit; write it like 1s"));
+        return Err(node.get("per").error("with a period of 0, there would be no limit; write it like 1s"));
     }
     Ok(Rate { requests: node.get("requests").parse()?, per })
 }

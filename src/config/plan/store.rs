@@ -24,7 +24,10 @@ impl Compiler<'_> {
                 let class = node.get("connect").get("s3").get("storage-class");
                 return Err(class.error("a store's objects must stay readable; use a class such as STANDARD_IA"));
             }
-            let name = endpoint.store_name.clone().ok_or_else(|| s3.error("this is no bucket"))?;
+            let name = endpoint
+                .store_name
+                .clone()
+                .ok_or_else(|| s3.error("this does not name a bucket; a shared store needs one"))?;
             Ok(SharedStore { name, endpoint, access })
         })?;
         let mut expire = Vec::new();

@@ -277,7 +277,9 @@ impl Committer {
                 tracing::info!(partner, "{label} has room again, and is catching up");
                 self.set_absence(index, None);
             } else if !is_detached && backlog >= quota && push.blocks_when_full {
-                self.books.blocked = Some(format!("{label} is at its quota, and has `on-full: block`"));
+                self.books.blocked = Some(format!(
+                    "{label} is at its quota, and has `on-full: block`, so reading waits until its files are delivered"
+                ));
             } else if !is_detached && backlog >= quota {
                 let waiting = scaled(backlog as f64, "B");
                 tracing::error!(

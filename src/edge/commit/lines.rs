@@ -138,14 +138,14 @@ impl Committer {
             let pauses = self.books.plan.inputs[lines.input].pauses_on_mismatch;
             (pauses && (has_never_matched || run.len() >= MISMATCH_RUN)).then(|| {
                 format!(
-                    "{}:{line} does not match the format, at {}; correct `format` or `log-format` and reload, or set `on-mismatch: quarantine`",
+                    "{}:{line} does not match the format: {}; correct `format` or `log-format` and reload, or set `on-mismatch: quarantine`",
                     lines.file.path.display(),
                     first.reason
                 )
             })
         } else {
             has_never_matched.then(|| {
-                format!("line {line} was rejected, at {}; the log does not match the input's format", first.reason)
+                format!("line {line} was rejected: {}; the log does not match the input's format", first.reason)
             })
         };
         Some((first.range.start, message?))

@@ -104,7 +104,7 @@ impl Committer {
         self.warnings.tell_of_rejection(&book.name, || {
             let (line, reason) = &first;
             let kept = book.quarantine.display();
-            format!("{}:{line} was rejected, at {reason}; rejected lines are kept in {kept}", lines.file.path.display())
+            format!("{}:{line} was rejected: {reason}; rejected lines are kept in {kept}, and `cdnilog quarantine retry` reads them again", lines.file.path.display())
         });
         let length = self.pending.appends.append_movable(&book.quarantine, entries.as_bytes())?;
         book.note_quarantine_length(length.saturating_sub(entries.len() as u64));

@@ -82,7 +82,9 @@ impl Committer {
         let aside = match self.narrow(verdict, &lines.audience) {
             Verdict::Replaces { other, reprinted, positions } => {
                 self.replace_file(other, lines.log, *reprinted, &positions);
-                tracing::info!("{name} has the requests of a log that was read, edited; they are not sent again");
+                tracing::info!(
+                    "{name} is an edited copy of a log that was read before; its requests are not sent again"
+                );
                 return Ok(Vetting::SameAs(other));
             }
             Verdict::Repeats { other, start, end } => {

@@ -13,6 +13,7 @@ use socket2::{SockRef, Socket};
 
 use super::framing::{Frames, Framing};
 use super::receiver::{Arrived, Receiver, wait_for};
+use crate::base::quantity::counted;
 use crate::base::time::Timestamp;
 use crate::config::plan::Listen;
 use crate::format::access_log::MAX_LINE;
@@ -88,7 +89,8 @@ impl Drops {
         let Ok(Some(count)) = self.read() else { return };
         if count != self.count {
             let dropped = count.saturating_sub(self.count);
-            let cause = format!("the kernel dropped {dropped} messages; raise net.core.rmem_max, or use TCP");
+            let cause =
+                format!("the kernel dropped {}; raise net.core.rmem_max, or use TCP", counted(dropped, "message"));
             arrived.losses.push((cause, self.checked_at));
         }
         self.count = count;

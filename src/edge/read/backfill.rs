@@ -356,7 +356,7 @@ impl Reader for Backfiller {
         open.counts.add(taken.counts);
         outcome.warnings.extend(taken.caveats.iter().map(ToString::to_string));
         if let Some((line, reason)) = taken.first_rejection {
-            outcome.first_rejection.get_or_insert(format!("line {line} was rejected, at {reason}"));
+            outcome.first_rejection.get_or_insert(format!("line {line} was rejected: {reason}"));
         }
         if let Some(other) = taken.same_as {
             open.log = other;

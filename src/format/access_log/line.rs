@@ -98,7 +98,7 @@ pub enum Reason {
     TooManyRepeats,
     #[error("column {column}: expected {expected}{}", nearest.map(|name| format!(" (nearest format: {name})")).unwrap_or_default())]
     Mismatch { column: usize, expected: String, nearest: Option<&'static str> },
-    #[error("two readings fit this log, {} and {}: {}; set the right one", .0.settings[0], .0.settings[1], .0.difference)]
+    #[error("two readings fit this log, {} and {}: {}; set the right one in the config", .0.settings[0], .0.settings[1], .0.difference)]
     TwoReadings(Box<Readings>),
 }
 

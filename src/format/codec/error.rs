@@ -37,7 +37,7 @@ pub enum BadRecord {
     Json(#[from] json::Error),
     #[error(transparent)]
     Protobuf(#[from] prost::DecodeError),
-    #[error("the message has a group")]
+    #[error("the protobuf message has a group field, which the schema does not allow")]
     Group,
     #[error("the message is cut short")]
     CutShort,

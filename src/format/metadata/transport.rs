@@ -98,7 +98,7 @@ impl ContainerSpec {
         if spec.maximum_size.is_some_and(|size| size.0 < 1000) {
             return Err(node
                 .get("maximum-size")
-                .error("`maximum-size` is under the least of 1K; give it a unit, as in 100M"));
+                .error("`maximum-size` must be at least 1K; give it a unit, as in 100M"));
         }
         Ok(spec)
     }

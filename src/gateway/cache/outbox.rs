@@ -13,6 +13,7 @@ use tokio_util::task::TaskTracker;
 use super::keeper::Keeper;
 use super::resource::Resource;
 use super::stored::Stored;
+use crate::base::quantity::counted;
 use crate::gateway::complaint::Complaint;
 use crate::gateway::message::Head;
 use crate::gateway::metering::{self, Count, Offer, fields};
@@ -166,10 +167,18 @@ impl Outbox {
         match *lock(&self.owed) {
             owed if owed.is_zero() => tracing::info!("every count is reported"),
             Count { uses, reuses } if self.keeper.is_durable => {
-                tracing::warn!("{uses} uses and {reuses} reuses will be reported after the next start")
+                tracing::warn!(
+                    "{} and {} will be reported after the next start",
+                    counted(uses, "use"),
+                    counted(reuses, "reuse")
+                )
             }
             Count { uses, reuses } => {
-                tracing::error!("{uses} uses and {reuses} reuses are lost: the upstream did not take their reports")
+                tracing::error!(
+                    "{} and {} are lost: the upstream did not take their reports",
+                    counted(uses, "use"),
+                    counted(reuses, "reuse")
+                )
             }
         }
     }

@@ -10,6 +10,7 @@ use url::Position;
 
 use super::keeper::Keeper;
 use super::resource::Resource;
+use crate::base::quantity::{agreeing, counted};
 use crate::format::usage;
 use crate::gateway::complaint::Complaint;
 use crate::gateway::endpoint::IDEMPOTENCY_KEY;
@@ -90,8 +91,13 @@ impl Reporter {
         _ = tokio::time::timeout_at(deadline, self.report()).await;
         match self.keeper.with_owed(|owed| owed.waiting()).await {
             Ok(0) => {}
-            Ok(uses) if self.keeper.is_durable => tracing::warn!("{uses} uses will be reported after the next start"),
-            Ok(uses) => tracing::error!("{uses} uses are lost: the upstream did not take their usage reports"),
+            Ok(uses) if self.keeper.is_durable => {
+                tracing::warn!("{} will be reported after the next start", counted(uses, "use"))
+            }
+            Ok(uses) => tracing::error!(
+                "{} lost: the upstream did not take the usage reports",
+                agreeing(uses, "use is", "uses are")
+            ),
             Err(error) => tracing::error!("{error}; the uses since then are lost"),
         }
     }

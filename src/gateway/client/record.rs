@@ -5,6 +5,7 @@ use std::path::Path;
 
 use serde::Serialize;
 
+use crate::base::quantity::agreeing;
 use crate::base::table::table;
 use crate::base::time::TimeRange;
 use crate::gateway::charges::Charge;
@@ -75,7 +76,10 @@ impl Record {
         }
         let waiting = match self.unreported_uses {
             0 => "Every use is reported.".to_owned(),
-            uses => format!("{uses} uses are not reported yet. The next fetch from their origin sends them."),
+            uses => format!(
+                "{} not reported yet. The next fetch from the same origin sends the report.",
+                agreeing(uses, "use is", "uses are")
+            ),
         };
         format!("{}\n{waiting}\n", table(&cells, 1))
     }

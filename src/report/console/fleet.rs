@@ -232,7 +232,11 @@ impl<'a> Fleet<'a> {
                 "CDN is accepted only up to an earlier time",
                 "CDNs are accepted only up to an earlier time",
             ),
-            (sources(Standing::Unverifiable), "CDN's logs carry no chain", "CDNs' logs carry no chain"),
+            (
+                sources(Standing::Unverifiable),
+                "CDN's logs cannot be checked for missing files",
+                "CDNs' logs cannot be checked for missing files",
+            ),
         ];
         let say = |(count, one, many)| format!("{} {}.", grouped(count), if count == 1 { one } else { many });
         kinds.into_iter().filter(|&(count, ..)| count > 0).map(say).collect::<Vec<_>>().join(" ")

@@ -101,9 +101,10 @@ pub(super) fn remedy(visit: &Visit, finding: &Shown) -> Markup {
     let accept = accept(visit, finding);
     match mend(visit, finding) {
         Some(steps) => html! { (steps) (step("If it cannot be mended, accept it, and bill what has come:", &accept)) },
-        None if matches!(finding.subject, Subject::Unverifiable { .. }) => {
-            step("Only a sender that runs cdnilog makes a chain. To put on record that you know:", &accept)
-        }
+        None if matches!(finding.subject, Subject::Unverifiable { .. }) => step(
+            "Only a sender that runs cdnilog numbers its files, so that a missing one shows. To put on record that you know:",
+            &accept,
+        ),
         None => step("No command mends this. Settle it with the sender, and then accept it:", &accept),
     }
 }

@@ -8,7 +8,7 @@ use super::card::Line;
 use super::meter::{Meter, Reading, Traffic};
 use super::money::{Currency, TooLarge};
 use super::tariff::Measure;
-use crate::base::quantity::grouped;
+use crate::base::quantity::counted;
 use crate::base::time::{BUCKET_SECONDS, Timestamp};
 
 /// Traffic that no line priced is listed for this many hosts, and summed for the rest.
@@ -118,11 +118,11 @@ pub struct Invoice {
 fn doubts(line: &Line, reading: &Reading) -> Vec<String> {
     let name = &line.name;
     let unknown = |(dimension, requests)| {
-        format!("the line {name:?} leaves out {} requests whose `{dimension}` is not known here", grouped(requests))
+        format!("the line {name:?} leaves out {} whose `{dimension}` is not known here", counted(requests, "request"))
     };
     let mut doubts: Vec<String> = reading.doubtful.iter().map(unknown).collect();
     if reading.sizeless > 0 && line.tariff.unit.measure() != Measure::Requests {
-        doubts.push(format!("the line {name:?} has {} requests whose logs give no size", grouped(reading.sizeless)));
+        doubts.push(format!("the line {name:?} has {} whose logs give no size", counted(reading.sizeless, "request")));
     }
     doubts
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rust_decimal::{Decimal, RoundingStrategy};
 
 use super::priced::{AcceptedGap, Charge, Exact, Invoice};
-use crate::base::quantity::grouped;
+use crate::base::quantity::{agreeing, counted, grouped};
 use crate::base::spelling::printable;
 use crate::base::table::{csv_text, table};
 use crate::base::time::Timestamp;
@@ -137,8 +137,9 @@ impl Invoice {
     }
 
     fn unpriced_items(&self) -> Vec<String> {
-        let item =
-            |name: &str, requests, bytes| format!("{name}: {} requests, {} bytes", grouped(requests), grouped(bytes));
+        let item = |name: &str, requests, bytes| {
+            format!("{name}: {}, {}", counted(requests, "request"), counted(bytes, "byte"))
+        };
         let mut rest = self.unpriced.all;
         let mut items = Vec::new();
         for host in &self.unpriced.hosts {
@@ -155,14 +156,14 @@ impl Invoice {
     }
 
     fn basis(&self) -> Vec<String> {
-        let (requests, bytes) = (grouped(self.traffic.requests), grouped(self.traffic.bytes));
-        let mut items = vec![format!("The period's logs have {requests} requests and {bytes} bytes.")];
+        let (requests, bytes) = (counted(self.traffic.requests, "request"), counted(self.traffic.bytes, "byte"));
+        let mut items = vec![format!("The period's logs have {requests} and {bytes}.")];
         if self.complete && self.heading.accepted_gaps.is_empty() {
             items.push("They are complete.".to_owned());
         }
         if self.body_size_requests > 0 {
-            let requests = grouped(self.body_size_requests);
-            items.push(format!("{requests} requests are counted without their headers, whose size was not logged."));
+            let requests = agreeing(self.body_size_requests, "request is", "requests are");
+            items.push(format!("{requests} counted without headers, whose size was not logged."));
         }
         items
     }

@@ -3,7 +3,7 @@
 use maud::html;
 
 use super::{DestinationStatus, InputStatus, SourceStatus, Status};
-use crate::base::quantity::{grouped, scaled};
+use crate::base::quantity::{counted, grouped, scaled};
 use crate::base::spelling::printable;
 use crate::base::table::table;
 use crate::format::html::{self, Verdict};
@@ -65,8 +65,12 @@ fn destinations(destinations: &[DestinationStatus]) -> Section {
     let mut section = Section::new(&["partner", "destination", "state"], &["records", "files", "backlog"]);
     for one in destinations {
         let backlog = match one.backlog_age_seconds {
-            Some(age) => format!("{} files, {}, {age} s old", one.backlog_files, scaled(one.backlog_bytes as f64, "B")),
-            None if one.unpulled_files > 0 => format!("{} files unpulled", one.unpulled_files),
+            Some(age) => format!(
+                "{}, {}, {age} s old",
+                counted(one.backlog_files, "file"),
+                scaled(one.backlog_bytes as f64, "B")
+            ),
+            None if one.unpulled_files > 0 => format!("{} unpulled", counted(one.unpulled_files, "file")),
             None => "none".to_owned(),
         };
         section.rows.push(vec![

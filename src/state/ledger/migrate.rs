@@ -84,7 +84,10 @@ pub fn keep_copy(connection: &Connection, path: &Path) -> Result<()> {
     disk::sync(&file, &temporary)?;
     disk::rename(&temporary, &kept)?;
     disk::crash_point("upgrade-copied");
-    tracing::info!("the ledger is being upgraded from format {format} to {FORMAT}; {} is a copy", kept.display());
+    tracing::info!(
+        "the ledger is being upgraded from format {format} to {FORMAT}; {} is a copy of the old one",
+        kept.display()
+    );
     Ok(())
 }
 

@@ -6,6 +6,7 @@ use std::fs::File;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use crate::base::quantity::counted;
 use crate::state::ledger::db::{Db, damaged};
 use crate::state::ledger::records::Single;
 use crate::sys::error::{Doing, Result};
@@ -49,6 +50,6 @@ pub fn count_commit(db: &Db) -> Result<u64> {
 pub fn check_commits(db: &Db, witnessed: u64) -> Result<()> {
     match witnessed.saturating_sub(db.single(COMMITS)?.unwrap_or(0)) {
         0 => Ok(()),
-        lost => Err(damaged(format!("it lacks its last {lost} commits, or is an older copy"))),
+        lost => Err(damaged(format!("it lacks its last {}, or is an older copy", counted(lost, "commit")))),
     }
 }

@@ -38,7 +38,7 @@ pub fn quarantine_records(state: &State, stream: &Stream, file: &File, records: 
     }
     disk::write_private(&path, &records.join(&b'\n'))?;
     tracing::error!(
-        "partner {:?}: {}: {} records are too large to deliver or were refused, and are kept in {}",
+        "partner {:?}: {}: records that are too large to deliver or were refused: {}; they are kept in {}, and `cdnilog quarantine retry` sends them again",
         stream.partner,
         stream.name,
         records.len(),

@@ -64,7 +64,8 @@ pub fn seal_all(state: &State) -> Result<usize> {
 fn seal(state: &State, mut file: File, appends: &mut Appends) -> Result<File> {
     let source = body_path(&state.folder, file.stream, file.sequence);
     let target = file_path(&state.folder, &file);
-    let recipe = file.recipe.take().ok_or_else(|| damaged(&source, "has no recipe in the ledger"))?;
+    let recipe =
+        file.recipe.take().ok_or_else(|| damaged(&source, "cannot be finished, since the ledger does not say how"))?;
     let Recipe { packaging, body, mut link } = *recipe;
     link.previous = state
         .ledger

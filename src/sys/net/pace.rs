@@ -46,7 +46,7 @@ impl Pace {
         let bytes = std::mem::replace(self, Pace::new(self.window)).bytes;
         if bytes * 1000 < Pace::SLOWEST * self.window.as_millis() as u64 {
             return Err(Error::passing(format!(
-                "{place} sends less than the least of {} bytes a second",
+                "{place} sends too slowly, at under {} bytes a second; check the network and the server",
                 Pace::SLOWEST
             )));
         }

@@ -79,7 +79,9 @@ impl<C: Cloud> CloudBucket<C> {
             // Credentials that may only write are told nothing. The name holds the file's own id, so it is this one.
             Err(Failure::Refused(StatusCode::FORBIDDEN, _)) => Ok(()),
             Err(failure) => Err(failure.into()),
-            Ok(Pulled::Gone) => Err(Error::passing(format!("{place} refuses {key} as taken, and does not have it"))),
+            Ok(Pulled::Gone) => Err(Error::passing(format!(
+                "{place} says that {key} exists already, but does not show it; check that the credentials may read it"
+            ))),
             Ok(Pulled::Whole(_)) if theirs.sha256() == ours.sha256() => Ok(()),
             Ok(Pulled::Whole(_)) => Err(Error::needs_operator(format!(
                 "{place} already has a different {key}, which is never overwritten; move it away"

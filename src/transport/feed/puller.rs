@@ -9,6 +9,7 @@ use reqwest::header::{AGE, CACHE_CONTROL, CONTENT_TYPE, DATE, ETAG, EXPIRES, LAS
 use sha2::{Digest, Sha256};
 use url::Url;
 
+use crate::base::quantity::counted;
 use crate::base::time::{DAY_SECONDS, Nanos, SECOND};
 use crate::config::plan::Pull;
 use crate::format::atom::{self, Entry, Listing};
@@ -261,7 +262,7 @@ impl Puller for FeedPuller {
         if let Some(entry) = listing.entries.first() {
             self.get(&entry.url)?;
         }
-        Ok(format!("the feed lists {} files", listing.entries.len()))
+        Ok(format!("the feed lists {}", counted(listing.entries.len(), "file")))
     }
 
     fn pause_after_faults(&self) -> Option<Duration> {

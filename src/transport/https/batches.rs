@@ -162,7 +162,11 @@ impl Sending<'_> {
             }
             (413, _) => {
                 self.progress.most = None;
-                Verdict::on_all(Fate::Refused, count, "a record is too large even alone")
+                Verdict::on_all(
+                    Fate::Refused,
+                    count,
+                    "a record is too large for the server, even in a batch of its own",
+                )
             }
             _ => match self.sink.batching.preset.judge(&answer, count) {
                 Some(verdict) => verdict,

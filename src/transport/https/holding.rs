@@ -11,6 +11,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::admission::Admission;
+use crate::base::quantity::agreeing;
 use crate::base::time::Timestamp;
 use crate::config::plan::Pull;
 use crate::format::container::Description;
@@ -199,7 +200,10 @@ impl Puller for HeldPuller {
         if let Some(reception) = &self.pull.endpoint.reception {
             Admission::load(reception, &self.pull.access)?;
         }
-        Ok(format!("its secrets can be read, and {} uploads wait", waiting(&self.folder)?.len()))
+        Ok(format!(
+            "its secrets can be read, and {} to be taken in",
+            agreeing(waiting(&self.folder)?.len(), "upload waits", "uploads wait")
+        ))
     }
 
     /// A disk that failed on one upload asks for no pause before the next.

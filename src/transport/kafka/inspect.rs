@@ -11,6 +11,7 @@ use rdkafka::producer::{BaseProducer, DeliveryResult, Producer as _, ProducerCon
 use rdkafka::types::RDKafkaErrorCode as Code;
 
 use super::client::{Trouble, unusable};
+use crate::base::quantity::counted;
 use crate::sys::error::{Error, Kind, Result};
 use crate::sys::net;
 
@@ -84,7 +85,7 @@ impl Inspector {
 
     /// What was found, and what could not be looked at.
     pub fn summary(self, partitions: usize) -> String {
-        let found = format!("the topic has {partitions} partitions");
+        let found = format!("the topic has {}", counted(partitions, "partition"));
         if self.unchecked.is_empty() {
             return found;
         }

@@ -48,7 +48,7 @@ impl<'o> Outgoing<'o> {
         let description = parcel.description;
         let (Some(records), Some(link)) = (split(file), &description.link) else {
             return Err(Error::needs_operator(format!(
-                "{} was not sealed for Kafka; give it up with `cdnilog abandon`",
+                "{} was made for another transport, and cannot go to Kafka; give it up with `cdnilog abandon`",
                 parcel.path.display()
             )));
         };

@@ -8,6 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::base::id::Sequence;
+use crate::base::quantity::counted;
 use crate::base::time::{TimeSpan, Timestamp};
 use crate::format::container::{Addressee, Gap, Link, Outliers};
 use crate::state::ledger::collector::finding::{Finding, Subject};
@@ -127,8 +128,11 @@ fn losses(file: &Received) -> Option<String> {
         (file.flawed, "with no time or size"),
         (file.foreign, "for hosts that are not the source's"),
     ];
-    let found: Vec<String> =
-        kinds.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!("{count} records {what}")).collect();
+    let found: Vec<String> = kinds
+        .iter()
+        .filter(|(count, _)| *count > 0)
+        .map(|(count, what)| format!("{} {what}", counted(count, "record")))
+        .collect();
     (!found.is_empty()).then(|| format!("has {}", found.join(", and ")))
 }
 
@@ -231,7 +235,10 @@ impl Chain {
 
     fn broken_link(&self, before: &End, after: &End) -> Option<Finding> {
         after.previous.as_ref().filter(|&previous| *previous != before.sha256)?;
-        let message = format!("{} is not the one that its successor was sealed after", before.label());
+        let message = format!(
+            "{} does not have the hash that the next file states for it, so it was changed or replaced",
+            before.label()
+        );
         let open = TimeSpan::new(before.opened, before.closed);
         let times = before.times.map_or(open, |times| times.join(open));
         let mut finding = self.finding(Subject::BrokenLink(before.sequence), times, message, after.arrived);
@@ -249,9 +256,9 @@ impl Chain {
             return None;
         }
         let message = format!(
-            "{} has {} records and {} bytes, and the stream's totals say {records} and {bytes}",
+            "{} has {} and {} bytes, but the stream's totals say that it should have {records} and {bytes}",
             file.label(),
-            file.records,
+            counted(file.records, "record"),
             file.bytes
         );
         Some(self.finding(Subject::Totals(file.sequence), file.possible_times(before), message, file.arrived))

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::quantity::counted;
 use crate::base::time::{TimeRange, TimeSpan, Timestamp};
 use crate::config::plan::LEAST_QUIET;
 use crate::state::ledger::collector::bookmarks::BOOKMARKS;
@@ -63,7 +64,8 @@ impl Db<'_> {
             times = replaced.map_or(times, |finding| times.join(finding.span()));
         }
         for RejectedLines { id, count, first } in &log.rejected {
-            let message = format!("{} has {count} lines that could not be read, such as {first}", file.name);
+            let message =
+                format!("{} has {} that could not be read, such as {first}", file.name, counted(count, "line"));
             self.put_finding(&chain.finding(Subject::RejectedLines { id: id.clone() }, times, message, file.at))?;
         }
         Ok(())

@@ -1,0 +1,57 @@
+//! What commands tell an operator who has never seen the code.
+
+use crate::site::*;
+
+#[test]
+fn check_recommends_a_format_only_to_a_log_that_lacks_it() {
+    for server in ["apache", "ats", "haproxy", "nginx", "squid", "varnish"] {
+        let site = Site::new(&EDGE.replace("default-host", &format!("format: {server}, default-host")));
+        let log = std::fs::read(format!("{}/fixtures/{server}.log", env!("CARGO_MANIFEST_DIR"))).unwrap();
+        site.write("logs/access.log", log);
+        let shown = site.exits(0, "check -c edge.yaml").0;
+        assert!(shown.contains("1 file;") && !shown.contains("log in this format"), "{shown}");
+    }
+    // A server with no cache has no cache state to log, whatever its format.
+    let site = Site::new(EDGE);
+    let line = r#"1772366400.000 0.001 192.0.2.1 192.0.2.2 80 http "a.example" "GET / HTTP/1.1" 200 143 3 - "-" "-" "-" "tv" "-" "-" "text/plain" "-" "-""#;
+    site.write("logs/access.log", format!("{line}\n"));
+    let shown = site.exits(0, "check -c edge.yaml").0;
+    assert!(shown.contains("cannot fill: s-cached") && !shown.contains("log in this format"), "{shown}");
+    site.write("logs/access.log", lines(0..1));
+    assert!(site.exits(0, "check -c edge.yaml").0.contains("have nginx log in this format"));
+}
+
+#[test]
+fn audit_lists_findings_by_time_and_accept_and_retire_say_what_they_did() {
+    let site = Site::new("");
+    site.add_collector("");
+    // The later a node's name, the earlier its gap.
+    for (node, day) in [("a", 5), ("b", 4), ("c", 3), ("d", 2), ("e", 1)] {
+        let config =
+            EDGE.replace("edge1", &format!("{node}\nstate-dir: {node}-state")).replace("logs/", &format!("{node}/"));
+        site.write("edge.yaml", config);
+        let log = format!("{}junk\n{}", lines(0..1), lines(1..2));
+        site.write(&format!("{node}/access.log"), log.replace("01/Mar", &format!("0{day}/Mar")));
+        site.once();
+    }
+    site.exits(0, "run -c collector.yaml --once");
+    let audit = site.exits(1, "audit -c collector.yaml").0;
+    let rows: String = audit.lines().skip(1).take(5).filter_map(|row| row.split_whitespace().nth(1)).collect();
+    let findings: String = audit.split(", node ").skip(1).map(|finding| &finding[..1]).collect();
+    assert_eq!((&*rows, &*findings), ("abcde", "edcba"), "{audit}");
+
+    let id = audit.rsplit('[').next().unwrap().trim_end_matches("]\n");
+    assert!(
+        site.exits(0, &format!("accept -c collector.yaml {id} --reason junk")).1.contains(&format!("accepted {id}"))
+    );
+    assert!(site.exits(0, "retire -c collector.yaml a --reason gone").1.contains("a is retired"));
+}
+
+#[test]
+fn a_single_run_that_has_sent_no_file_yet_says_so() {
+    let site = Site::new(&EDGE.replace("interval: 1", "interval: 3650d"));
+    site.write("logs/access.log", "");
+    assert!(site.once().contains("no file has been sent"));
+    site.write("logs/access.log", lines(0..1));
+    assert!(!site.once().contains("no file has been sent"));
+}
