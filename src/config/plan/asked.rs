@@ -87,7 +87,9 @@ impl Compiler<'_> {
             return Ok(Err("it reads a CDN's own logs"));
         }
         let transport = self.transports.chosen_by(node)?;
-        let Some(keys) = transport.public_keys() else { return Ok(Err("its CDN cannot be told where it is")) };
+        let Some(keys) = transport.public_keys() else {
+            return Ok(Err("a document can only ask for HTTPS, Kafka, S3 or SFTP"));
+        };
         let given = node.get("metadata").get("endpoint");
         let has_placeholder = |key: &&str| {
             given.get(key).is_absent() && endpoint_of(node).get(key).value().to_string().contains("{node}")
@@ -96,7 +98,9 @@ impl Compiler<'_> {
             [] if given.is_absent() => {
                 Err("its `metadata` has no `endpoint` with the `url` at which its CDN reaches it")
             }
-            _ if keys.iter().any(has_placeholder) => Err("each of its edges has a place of its own"),
+            _ if keys.iter().any(has_placeholder) => {
+                Err("its endpoint has `{node}`, and one document cannot give each edge a place of its own")
+            }
             _ => Ok(transport),
         })
     }

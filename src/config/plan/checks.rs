@@ -50,7 +50,7 @@ pub fn check_names<'n>(list: &Node, names: impl Iterator<Item = &'n String>, rep
     for (index, name) in names.enumerate() {
         let at = list.get(index).get("name");
         if check_host_name(name).is_err() || name.starts_with('.') || name.len() > 100 {
-            return Err(at.error("the name has other characters than are allowed, or is too long; use up to 100 letters, digits, `-`, `_` and `.`"));
+            return Err(at.error("this cannot be a name, since names become folders and URLs; use up to 100 letters, digits, `-`, `_` and `.`"));
         }
         if !seen.insert(name) && repeats == Repeats::Refused {
             return Err(at.error("the name is used twice; give each its own"));

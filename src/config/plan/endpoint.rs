@@ -75,10 +75,7 @@ impl Transports {
 }
 
 fn first(endpoints: Vec<Endpoint>, node: &Node) -> Result<Endpoint, Error> {
-    endpoints
-        .into_iter()
-        .next()
-        .ok_or_else(|| node.error("the endpoint names no place to send to; add its `host`, `url` or `path`"))
+    endpoints.into_iter().next().ok_or_else(|| node.error("the endpoint names no server, URL or folder; add one"))
 }
 
 /// A server as the config has it.

@@ -154,7 +154,7 @@ impl Tailer {
                     self.inputs[input].earlier_empty_files.push(empty);
                 } else {
                     let message = format!(
-                        "{} was rotated while cdnilog was stopped, and none of the logs that it knew is there now, so a log in between may have been deleted unread",
+                        "{} was rotated while cdnilog was stopped, and the files that are there now do not continue the logs that it knew, so a log in between may have been deleted unread",
                         empty.path
                     );
                     losses.push(Loss { input: Some(input), log: None, since: None, unread: 0, message });

@@ -80,7 +80,7 @@ impl<C: Cloud> CloudBucket<C> {
             Err(Failure::Refused(StatusCode::FORBIDDEN, _)) => Ok(()),
             Err(failure) => Err(failure.into()),
             Ok(Pulled::Gone) => Err(Error::passing(format!(
-                "{place} says that {key} exists already, but does not show it; check that the credentials may read it"
+                "{place} says that {key} exists already, and then that it does not; the upload is tried again"
             ))),
             Ok(Pulled::Whole(_)) if theirs.sha256() == ours.sha256() => Ok(()),
             Ok(Pulled::Whole(_)) => Err(Error::needs_operator(format!(
