@@ -39,8 +39,6 @@ STEP = re.compile(r"^\$ ((?:.*\\\n)*.*)\n((?:(?!\$ ).*\n)*)", re.MULTILINE)
 PORT = re.compile(r"(?:(?<=127\.0\.0\.1:)|(?<=127\.0\.0\.1 )|(?<=localhost:))\d{4,5}\b")
 ID = r"\b[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}\b|(?<![0-9a-z])(?:[0-9a-f]{32,64}|(?<=\[)[0-9a-f]{10}(?=\]))\b"
 TIME = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?Z?|\d{4}-\d\d-\d\d/\d\d_\d\d_\d\d"
-# `audit` lists streams in the order of their random ids. The guides have them in the order of their nodes.
-STREAMS = re.compile(r"(?:^\S+ +\S+ +[0-9a-f-]{36} .*\n)+", re.MULTILINE)
 VARYING = re.compile(rf"({ID}|(?!2026-0[234])(?:{TIME})|…| +)")
 
 
@@ -84,7 +82,6 @@ class Terminal:
     def as_shown(self, text):
         shown_ports = {real: shown for shown, real in self.ports.items()}
         text = PORT.sub(lambda port: shown_ports.get(port[0], port[0]), text.replace(str(self.folder), SHOWN_FOLDER))
-        text = STREAMS.sub(lambda rows: "".join(sorted(rows[0].splitlines(keepends=True))), text)
         return "".join(line.rstrip() + "\n" for line in text.rstrip().splitlines())
 
     def save(self, name, text):
