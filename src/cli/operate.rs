@@ -274,7 +274,7 @@ impl Accept {
     pub fn run(self) -> Outcome {
         let ids = self.findings.join(", ");
         self.record.submit(|decision| Request::Accept { findings: self.findings, decision })?;
-        tracing::info!("accepted {ids}; `cdnilog audit` shows the reason from now on");
+        tracing::info!("accepted [{ids}]; `cdnilog audit` shows the reason from now on");
         Ok(true)
     }
 }

@@ -42,7 +42,7 @@ fn audit_lists_findings_by_time_and_accept_and_retire_say_what_they_did() {
 
     let id = audit.rsplit('[').next().unwrap().trim_end_matches("]\n");
     assert!(
-        site.exits(0, &format!("accept -c collector.yaml {id} --reason junk")).1.contains(&format!("accepted {id}"))
+        site.exits(0, &format!("accept -c collector.yaml {id} --reason junk")).1.contains(&format!("accepted [{id}]"))
     );
     assert!(site.exits(0, "retire -c collector.yaml a --reason gone").1.contains("a is retired"));
 }

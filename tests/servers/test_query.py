@@ -283,7 +283,7 @@ def test_a_session_is_one_row_across_cdns(site, store):
         chosen = f"FROM r WHERE s_sid NOTNULL AND {where} GROUP BY s_sid ORDER BY 2"
         assert found == store.sql(f"SELECT {', '.join(sums.values())} {chosen}")
     assert store.rows("--sessions", "--limit", 3) == store.rows("--sessions")[:3]
-    assert "records have no `s_sid`" in site.said
+    assert "records have no session id" in site.said
     assert any(row["sources"] == "one,two" for row in store.rows("--sessions"))
 
 
