@@ -85,9 +85,21 @@ fn findings_and_decisions_of_format_1_are_the_same_after_an_upgrade() {
             .map(|owner| ["findings", "accepted", "retired", "files"].map(|key| owner[key].clone()))
             .collect::<Vec<_>>()
     };
+    // Three findings are worded more plainly than they were.
+    let released = site
+        .read("audit.json")
+        .replace(
+            "is not the one that its successor was sealed after",
+            "does not have the hash that the next file states for it, so it was changed or replaced",
+        )
+        .replace(
+            "1 of its files carry no chain, so a missing one would not show",
+            "1 file has no sequence number, so a missing file would not be noticed",
+        )
+        .replace("has never reported", "has never reported: no file has come from it yet");
     for format in [1, 2] {
         assert_eq!(format_of(&site, "collected/ledger.sqlite"), format);
-        assert_eq!(decided(&site.exits(1, "audit -c collector.yaml --json").0), decided(&site.read("audit.json")));
+        assert_eq!(decided(&site.exits(1, "audit -c collector.yaml --json").0), decided(&released));
         site.write("ours", site.exits(0, "statement -c collector.yaml --source dcdn --from 2026-03 --to 2026-04").0);
         site.exits(0, "compare ours statement.json");
         site.exits(0, "run -c collector.yaml --once");

@@ -234,7 +234,20 @@ def test_a_bucket_of_format_1_opens_whole_with_its_decisions_and_carries_on(site
         owners = audit["streams"] + audit["sources"]
         return [(owner["findings"], owner["accepted"], owner.get("retired"), owner.get("files")) for owner in owners]
 
-    released = json.loads((site / "bucket-audit.json").read_text())
+    # Three findings are worded more plainly than they were.
+    released = json.loads(
+        (site / "bucket-audit.json")
+        .read_text()
+        .replace(
+            "is not the one that its successor was sealed after",
+            "does not have the hash that the next file states for it, so it was changed or replaced",
+        )
+        .replace(
+            "1 of its files carry no chain, so a missing one would not show",
+            "1 file has no sequence number, so a missing file would not be noticed",
+        )
+        .replace("has never reported", "has never reported: no file has come from it yet")
+    )
     assert decided(json.loads(site.run("audit", "-c", "reader", "--json", status=1))) == decided(released)
     march = ["--from", "2026-03", "--to", "2026-04"]
     (site / "ours").write_bytes(site.run("statement", "-c", "reader", "--source", "dcdn", *march))
