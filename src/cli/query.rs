@@ -281,9 +281,9 @@ impl Audit {
             .into());
         }
         if self.json {
-            print_json(&audit)?
+            print_json(&audit.to_json(period))?
         } else {
-            print(&audit.to_text())?
+            print(&audit.to_text(period))?
         }
         Ok(audit.complete)
     }

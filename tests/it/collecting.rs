@@ -395,3 +395,21 @@ fn an_accepted_refusal_does_not_cover_a_later_bad_file_of_its_name() {
     std::fs::write(&files[2], good.replace("urn:uuid:", "urn:uuid:0")).unwrap();
     assert!(quarantined().is_some());
 }
+
+#[test]
+fn an_audit_of_a_range_that_reaches_past_the_watermark_does_not_say_complete() {
+    let site = Site::new(EDGE);
+    site.add_collector("");
+    site.write("logs/access.log", lines(0..3));
+    site.once();
+    site.exits(0, "run -c collector.yaml --once");
+    let audit = |range: &str| site.exits(0, &format!("audit -c collector.yaml --from 2026-03-01 {range}")).0;
+    assert!(audit("--to 2026-03-02").contains("\nComplete.\n"));
+    let unfinished = audit("--to 2100-01-01");
+    assert!(unfinished.contains("\nNot complete.") && unfinished.contains("edge1: complete only through 20"));
+    assert!(!site.exits(0, "audit -c collector.yaml --from 2100-01-01").0.contains("Complete."));
+    for (to, count) in [("2026-03-02", 0), ("2100-01-01", 1)] {
+        let json: serde_json::Value = serde_json::from_str(&audit(&format!("--to {to} --json"))).unwrap();
+        assert_eq!(json["shortfalls"].as_array().unwrap().len(), count);
+    }
+}
