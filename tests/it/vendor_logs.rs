@@ -119,7 +119,9 @@ fn a_request_with_a_known_id_time_and_size_is_dropped_and_counted_within_the_win
 #[test]
 fn an_object_that_repeats_a_part_of_another_without_ids_is_held_until_the_operator_decides() {
     let reversed: String = lines(0..50).split_inclusive('\n').rev().collect();
-    for doubtful in [lines(0..7), lines(45..60), reversed, lines(100..110) + &lines(0..50)] {
+    let at_an_end = [lines(0..7), lines(45..60), reversed, lines(100..110) + &lines(0..50)];
+    let from_the_middle = [lines(20..22), lines(100..105) + &lines(4..12) + &lines(105..110)];
+    for doubtful in at_an_end.into_iter().chain(from_the_middle) {
         let site = collector("logs: {default-host: cdn.example}");
         site.write("out/a", lines(0..50));
         site.exits(0, ONCE);
@@ -134,6 +136,16 @@ fn an_object_that_repeats_a_part_of_another_without_ids_is_held_until_the_operat
         assert_eq!(site.totals().0, 51 + doubtful.lines().count() as u64);
         assert!(findings(&site, "", "quarantined").is_empty() && site.files("collected/quarantine").is_empty());
     }
+}
+
+#[test]
+fn lines_that_two_objects_without_ids_share_here_and_there_are_all_billed() {
+    let site = collector("logs: {default-host: cdn.example}");
+    site.write("out/a", lines(0..50));
+    site.exits(0, ONCE);
+    site.write("out/b", (3..15).map(|id| lines(id..id + 1) + &lines(id + 100..id + 101)).collect::<String>());
+    site.exits(0, ONCE);
+    assert_eq!(site.totals().0, 50 + 24);
 }
 
 #[test]

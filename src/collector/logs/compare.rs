@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use foldhash::HashMap;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::state::ledger::{LogForm, ObjectPrint, OpenEnd};
@@ -9,6 +10,10 @@ use crate::state::transcript::Trace;
 
 /// How many anchors a print has at each end of its object.
 const AT_EACH_END: usize = 2;
+/// Two objects can have one line in common by chance, as when a client asks twice in a second.
+pub const LEAST_OVERLAP: usize = 2;
+/// Two busy objects can have several such lines, but not so many in a row.
+const LEAST_RUN: usize = 8;
 
 fn extend(digest: u64, trace: &Trace) -> u64 {
     xxh3_64_with_seed(&trace.line.to_le_bytes(), digest)
@@ -88,6 +93,19 @@ pub fn known_start(traces: &[Trace], mut prints: Vec<ObjectPrint>) -> KnownStart
         }
     }
     start
+}
+
+/// Whether these lines were taken from other objects: all of them are known, or a run of them is.
+pub fn is_extract(lines: impl Iterator<Item = u64>, is_known: impl Fn(u64) -> bool) -> bool {
+    let lines: Vec<Option<u64>> = lines.map(|line| is_known(line).then_some(line)).collect();
+    let mut counts: HashMap<u64, usize> = HashMap::default();
+    lines.iter().flatten().for_each(|&line| *counts.entry(line).or_default() += 1);
+    lines.split(Option::is_none).any(|run| {
+        // A line that its own object has several times, as in a load test, proves nothing.
+        let telling = run.iter().flatten().filter(|line| counts[line] == 1).count();
+        let is_enough = telling >= if run.len() == lines.len() { LEAST_OVERLAP } else { LEAST_RUN };
+        is_enough && 2 * telling > run.len()
+    })
 }
 
 /// The first and the last index of each run of `true`.

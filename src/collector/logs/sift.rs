@@ -2,6 +2,7 @@
 //!
 //! A line had come if it is in the start that its object shares with the whole of a stored one, or if a request with
 //! its id, time and size is remembered. An object that repeats other lines of a stored one is in doubt, and is held.
+//! That shows by the stored object's anchors, or by its lines themselves for as long as ids would be remembered.
 
 use std::collections::BTreeSet;
 use std::io::{self, Read};
@@ -9,7 +10,7 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 
-use super::compare::{self, KnownStart};
+use super::compare::{self, KnownStart, LEAST_OVERLAP};
 use crate::base::quantity::agreeing;
 use crate::state::folder::State;
 use crate::state::ledger::{
@@ -19,9 +20,6 @@ use crate::state::transcript::{Kind, Trace};
 use crate::state::{inbox, quarantine};
 use crate::sys::error::{Doing, Result};
 use crate::sys::{clock, disk, random};
-
-/// Two objects can have one line in common by chance, as when a client asks twice in a second.
-const LEAST_OVERLAP: usize = 2;
 
 /// What a round's logs add to the ledger besides their files.
 pub struct Sifted {
@@ -75,11 +73,14 @@ impl<'s> Sifter<'s> {
         is_repeated.extend(self.repeats_by_id(&traces[start.lines..])?);
         let is_new = |&(trace, &is_repeated): &(&Trace, &bool)| trace.is_request() && !is_repeated;
         let new = || traces.iter().zip(&is_repeated).filter(is_new).map(|(trace, _)| trace);
-        if print.is_some()
-            && !log.bills_overlap
-            && let Some(other) = self.overlapping(&new)?
-        {
-            return self.hold(waiting, &other).map(|()| None);
+        let remembers_lines = print.is_some() && log.repeat_window_seconds > 0;
+        if print.is_some() && !log.bills_overlap {
+            if let Some(other) = self.overlapping(&new)? {
+                return self.hold(waiting, &self.name_of(&other)?).map(|()| None);
+            }
+            if remembers_lines && self.has_remembered_lines(&new)? {
+                return self.hold(waiting, "an earlier object").map(|()| None);
+            }
         }
 
         log.repeats = is_repeated[start.lines..].iter().filter(|&&is_repeated| is_repeated).count() as u64;
@@ -88,9 +89,11 @@ impl<'s> Sifter<'s> {
         if traces[start.lines..].iter().any(|trace| trace.kind == Kind::Rejected) {
             log.rejected = self.quarantine(waiting, &log, traces.len())?;
         }
-        for trace in new().filter(|trace| trace.kind == Kind::Identified) {
-            self.marked.insert(trace.mark);
-            self.marks.0.entry(trace.period).or_default().push(trace.mark);
+        for trace in new().filter(|trace| trace.kind == Kind::Identified || remembers_lines) {
+            let mark = if trace.kind == Kind::Identified { trace.mark } else { trace.line };
+            if self.marked.insert(mark) {
+                self.marks.0.entry(trace.period).or_default().push(mark);
+            }
             if log.marks.is_none() {
                 log.marks = Some(self.mark_set(&log)?);
             }
@@ -155,7 +158,24 @@ impl<'s> Sifter<'s> {
         Ok(others.into_iter().min().filter(|_| is_in_doubt))
     }
 
-    /// Moves a file from the inbox to the quarantine.
+    /// Whether the requests without ids which would be billed repeat remembered lines, too many for chance.
+    fn has_remembered_lines<'t, I: Iterator<Item = &'t Trace>>(&self, new: &impl Fn() -> I) -> Result<bool> {
+        let plain = || new().filter(|trace| trace.kind == Kind::Request);
+        let mut unmet: HashSet<u64> =
+            plain().map(|trace| trace.line).filter(|line| !self.marked.contains(line)).collect();
+        for period in plain().map(|trace| trace.period).collect::<BTreeSet<u32>>() {
+            self.state.ledger.read(|db| db.each_mark(self.source, period, |mark| _ = unmet.remove(&mark)))?;
+        }
+        Ok(compare::is_extract(plain().map(|trace| trace.line), |line| !unmet.contains(&line)))
+    }
+
+    /// What to call a stored file in a message.
+    fn name_of(&self, id: &str) -> Result<String> {
+        let known = self.state.ledger.read(|db| db.received(self.source, id))?;
+        Ok(known.map_or_else(|| format!("the stored file {id}"), |known| known.name))
+    }
+
+    /// Moves a file from the inbox to the quarantine. `other` names the object whose lines it has.
     fn hold(&self, file: &Received, other: &str) -> Result<()> {
         let Sifter { state, source, .. } = *self;
         let path = inbox::path(&state.folder, file);
@@ -169,8 +189,6 @@ impl<'s> Sifter<'s> {
             disk::sync(&out, &target)?;
             disk::sync_parent(&target)?;
         }
-        let known = state.ledger.read(|db| db.received(source, other))?;
-        let other = known.map_or_else(|| format!("the stored file {other}"), |known| known.name);
         let reason = format!(
             "it has some lines of {other}, and does not just continue it; \
             if its requests are new all the same, set `on-overlap: bill` in the source's `logs`, and run `cdnilog quarantine retry`"

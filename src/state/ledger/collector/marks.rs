@@ -1,4 +1,4 @@
-//! The marks of the requests that came lately with a vendor's id, in 8 bytes each.
+//! The marks of the requests that came lately in a CDN's own logs, in 8 bytes each. One with no id has a hash of its line.
 //!
 //! A request's time is part of its mark, so they are kept by period, and only a new file's own periods are read.
 
