@@ -69,6 +69,7 @@ pub fn abandon(
     let mut count = 0;
     let mut extent = Extent::default();
     let mut thinned = None;
+    let mut untold = None;
     let mut paths = Vec::new();
     state.ledger.write(|db| {
         for (sequence, file_state) in db.spooled(stream.id)? {
@@ -81,6 +82,10 @@ pub fn abandon(
             // What a filter left out is outside the file's own times, and no later file may declare it.
             for gap in file.gaps.iter().filter(|gap| gap.kind == GapKind::Filtered) {
                 thinned = TimeSpan::around([thinned, Some(gap.times())]);
+            }
+            // A heartbeat has no number, so its receiver would never know that it lacks these gaps.
+            for gap in file.gaps.iter().filter(|gap| file.is_messages && gap.kind != GapKind::Filtered) {
+                untold = TimeSpan::around([untold, Some(gap.times())]);
             }
             db.put_file(&File { state: FileState::Abandoned, recipe: None, description: None, ..file })?;
         }
@@ -97,6 +102,9 @@ pub fn abandon(
         }
         if let Some(times) = thinned {
             leave(db, stream, Gap::new(GapKind::Filtered, times))?;
+        }
+        if let Some(times) = untold {
+            leave(db, stream, Gap::new(GapKind::Abandoned, times))?;
         }
         if count + extent.records > 0 { leave_gap(db, stream, GapKind::Abandoned, extent) } else { Ok(()) }
     })?;

@@ -148,7 +148,10 @@ impl Consumer {
         for element in committed.map_err(|error| self.explain(consumer, &error))?.elements() {
             let offset = element.offset().to_raw().filter(|&offset| offset >= 0);
             let marks: Marks = offset.and_then(|_| serde_json::from_str(element.metadata()).ok()).unwrap_or_default();
-            self.round.inherited.extend(marks.clone());
+            for (stream, &mark) in &marks {
+                let inherited = self.round.inherited.entry(stream.clone()).or_default();
+                *inherited = mark.max(*inherited);
+            }
             // A broker forgets the offsets of a group that stays away, and the ledger does not.
             let read = intake.lane(&plain_lane(element.topic(), element.partition()))?.highest;
             let next = offset.or((read > 0).then_some(read as i64));
@@ -207,18 +210,16 @@ impl Consumer {
 
     fn gather(&mut self, message: &BorrowedMessage, intake: &mut dyn Intake) -> Result<()> {
         let incoming = incoming(message);
-        let stream = incoming.labels.stream;
+        let numbered = incoming.labels.stream.zip(incoming.labels.number);
         self.round.add(incoming, &self.pull, intake)?;
         self.has_gathered = true;
         let is_its = |(topic, number): &(String, i32)| *number == message.partition() && topic == message.topic();
         let Some((_, partition)) = self.partitions.iter_mut().find(|(key, _)| is_its(key)) else { return Ok(()) };
         partition.note_message(message.offset());
-        if let Some(stream) = stream
-            && let Some(highest) = self.round.highest(stream)
-        {
+        if let Some((stream, number)) = numbered {
             match partition.marks.get_mut(stream) {
-                Some(mark) => *mark = highest,
-                None => _ = partition.marks.insert(stream.to_owned(), highest),
+                Some(mark) => *mark = number.max(*mark),
+                None => _ = partition.marks.insert(stream.to_owned(), number),
             }
         }
         Ok(())

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use super::message::Incoming;
 use crate::config::plan::Pull;
 use crate::format::codec::{self, Decoder};
-use crate::format::container::{Container, Description, Link};
+use crate::format::container::{Container, Description, GapKind, Link};
 use crate::sys::error::Result;
 use crate::transport::intake::{Intake, Lane, Messages};
 
@@ -47,6 +47,11 @@ fn add_new<T: PartialEq>(known: &mut Vec<T>, more: Vec<T>) {
             known.push(item);
         }
     }
+}
+
+/// Whether a gap of this kind can stand for records that have numbers, and will never be sent.
+fn leaves_numbers_unsent(kind: GapKind) -> bool {
+    matches!(kind, GapKind::Abandoned | GapKind::OversizedRecord)
 }
 
 fn without_line_end(payload: &[u8]) -> &[u8] {
@@ -133,14 +138,13 @@ impl Round {
             self.bytes += record.len();
         }
         if let Some(link) = message.labels.link {
+            // Any other heartbeat that is ahead of the records has only overtaken them.
+            if is_heartbeat && link.gaps.iter().any(|gap| leaves_numbers_unsent(gap.kind)) {
+                gathered.lane.expect_through(link.total_records);
+            }
             gathered.add_link(link);
         }
         Ok(())
-    }
-
-    /// The highest number of a stream that has had a message in this round.
-    pub fn highest(&self, stream: &str) -> Option<u64> {
-        self.lanes.get(stream).map(|gathered| gathered.lane.highest)
     }
 
     fn hand_over(&mut self, lane_key: &str, pull: &Pull, intake: &mut dyn Intake) -> Result<()> {

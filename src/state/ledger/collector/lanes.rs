@@ -54,6 +54,14 @@ impl Lane {
         true
     }
 
+    /// Takes note that the sender has used every number up to `last`. Those that have not come are missing.
+    pub fn expect_through(&mut self, last: u64) {
+        if last > self.highest {
+            self.skip(self.highest + 1, last);
+            self.highest = last;
+        }
+    }
+
     fn skip(&mut self, first: u64, last: u64) {
         if self.missing.len() < MAX_MISSING {
             self.missing.push((first, last));
