@@ -2,6 +2,7 @@
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::OnceLock;
 
 use rusqlite::Connection;
 
@@ -105,14 +106,26 @@ pub fn check(db: &Db, depth: Depth, witnessed: u64) -> Result<()> {
 }
 
 fn check_schema(db: &Db, format: u32) -> Result<()> {
-    let statements = |db: &Db| {
-        db.rows("SELECT sql FROM sqlite_schema WHERE sql NOT NULL AND name != 'sqlite_sequence'", [], |row| {
-            Ok(row.get::<_, String>(0)?.replace(char::is_whitespace, ""))
-        })
-    };
+    let found = statements(db)?;
+    let is_whole = statements_of(format)?.iter().all(|statement| found.contains(statement));
+    if is_whole { Ok(()) } else { Err(damaged("its tables are not those of its format")) }
+}
+
+fn statements(db: &Db) -> Result<Vec<String>> {
+    db.rows("SELECT sql FROM sqlite_schema WHERE sql NOT NULL AND name != 'sqlite_sequence'", [], |row| {
+        Ok(row.get::<_, String>(0)?.replace(char::is_whitespace, ""))
+    })
+}
+
+/// The statements of an empty ledger in a format. A process makes that ledger only once.
+fn statements_of(format: u32) -> Result<&'static [String]> {
+    static KNOWN: [OnceLock<Vec<String>>; STEPS.len() + 1] = [const { OnceLock::new() }; STEPS.len() + 1];
+    let known = &KNOWN[format as usize];
+    if let Some(statements) = known.get() {
+        return Ok(statements);
+    }
     let model = Connection::open_in_memory()?;
     take_steps(&Db(&model), 0, format)?;
-    let found = statements(db)?;
-    let is_whole = statements(&Db(&model))?.iter().all(|statement| found.contains(statement));
-    if is_whole { Ok(()) } else { Err(damaged("its tables are not those of its format")) }
+    let statements = statements(&Db(&model))?;
+    Ok(known.get_or_init(|| statements))
 }
