@@ -53,9 +53,24 @@ fn a_log_that_repeats_some_of_another_is_held_back_behind_a_gap() {
         "split -l 300 access.log.2 part-; rm access.log.2",
         "tail -n 20 access.log.2 > access.log.tail",
         "grep 'n=1.7 ' access.log.2 > access.log.some",
+        // These parts have none of their log's anchors.
+        "sed -n 70,90p access.log.2 > part",
+        "grep 'n=1.7 ' access.log.2 > found.txt",
+        "sed -n 1301p access.log.2 > one-line",
+        "gzip access.log.2; zcat access.log.2.gz | sed -n 1300,1320p > part; touch -d tomorrow part",
     ] {
         assert!(is_in_doubt_after(script), "{script}");
     }
+}
+
+#[test]
+fn a_quiet_site_is_billed_although_its_log_begins_with_a_line_that_a_busy_one_has_too() {
+    let site = site();
+    let own = lines(71..75).replace("n=7", "n=900");
+    site.write("logs/quiet.log", lines(70..71) + &own);
+    site.once();
+    assert_eq!(site.ids("out").len(), 3010 + 5);
+    assert!(!site.declares("out", "log-in-doubt"));
 }
 
 #[test]

@@ -189,3 +189,63 @@ fn an_iceberg_table_is_whole_wherever_a_commit_or_a_merge_is_cut_off() {
         holds(PLAIN, &steps.collect::<Vec<Step>>());
     }
 }
+
+#[test]
+fn the_parts_of_a_log_that_is_split_while_it_waits_are_not_billed_beside_the_whole() {
+    let waiting = [ServerFormat(1), Write(1, 0, Other, 3), Log(1, 0, CopyTruncate), Work(Edge(1), Read, None)];
+    let split = [Log(1, 0, Split(2)), Configure(Edge(1), Format), Work(Edge(1), Read, None)];
+    holds(Setup { edges: 2, ..PLAIN }, &[&waiting[..], &split].concat());
+}
+
+#[test]
+fn a_gap_reaches_the_last_write_that_the_files_show_although_the_clock_has_stepped_back() {
+    let lost = [SetClock(Edge(0), 3600), Write(0, 0, Main, 1), Log(0, 0, Rename), Log(0, 0, DeleteOldest)];
+    holds(PLAIN, &[&lost[..], &[SetClock(Edge(0), 90), Work(Edge(0), Once, None)]].concat());
+}
+
+#[test]
+fn a_gap_reaches_the_last_write_that_was_seen_of_a_log_although_the_clock_has_stepped_back() {
+    let waiting = [ServerFormat(0), SetClock(Edge(0), 3600), Write(0, 0, Main, 3), Work(Edge(0), Once, None)];
+    holds(PLAIN, &[&waiting[..], &[SetClock(Edge(0), 0), Log(0, 0, Rename), Log(0, 0, DeleteOldest)]].concat());
+}
+
+#[test]
+fn a_copy_that_nothing_joins_to_the_known_logs_is_complete_once_its_gap_is_accepted() {
+    let copy = |site| [Write(0, 1, site, 1), Log(0, 1, CopyTruncate)];
+    let known = [&copy(Other)[..], &[Work(Edge(0), Once, None), Log(0, 1, DeleteOldest)]].concat();
+    holds(PLAIN, &[&known[..], &copy(Main)].concat());
+}
+
+#[test]
+fn two_unread_logs_that_begin_alike_are_not_taken_for_copies() {
+    let steps = [Write(0, 0, Main, 1), Log(0, 0, Rename), Write(0, 0, Other, 1)];
+    holds(Setup { logs_begin_alike: true, ..PLAIN }, &steps);
+}
+
+#[test]
+fn an_idle_stream_of_messages_is_complete_once_what_it_abandoned_is_accepted() {
+    let stuck = [Write(0, 0, Main, 1), Round, Transit(Edge(0), One, Down), Write(0, 0, Main, 2), Round];
+    holds(Setup { topics: [true, false], ..PLAIN }, &[&stuck[..], &[Operate(Edge(0), Abandon(One), None)]].concat());
+}
+
+#[test]
+fn a_gap_is_not_given_up_with_the_heartbeat_that_declares_it() {
+    let lost = [Write(0, 0, Main, 1), Log(0, 0, Rename), Log(0, 0, DeleteOldest), Wait(400)];
+    let given_up = [Transit(Edge(0), One, Down), Round, Wait(400), Operate(Edge(0), Abandon(One), None)];
+    holds(Setup { topics: [true, false], ..PLAIN }, &[&lost[..], &given_up].concat());
+}
+
+#[test]
+fn a_gap_begins_as_far_back_as_the_clock_has_stepped() {
+    let ahead = [SetClock(Edge(0), 3600), Write(0, 0, Main, 1), Work(Edge(0), Once, None), SetClock(Edge(0), 90)];
+    let lost = [Write(0, 0, Main, 4), Log(0, 0, Rename), Log(0, 0, DeleteOldest), Work(Edge(0), Once, None)];
+    holds(PLAIN, &[&ahead[..], &lost, &[Write(0, 1, Main, 1)]].concat());
+}
+
+#[test]
+fn a_short_log_that_begins_like_a_longer_one_is_billed_when_either_is_compressed() {
+    for (first, second) in [(Main, Other), (Other, Main)] {
+        let steps = [Write(0, 0, first, 1), Log(0, 0, Rename), Log(0, 0, Compress(0)), Write(0, 0, second, 1)];
+        holds(Setup { logs_begin_alike: true, ..PLAIN }, &steps);
+    }
+}

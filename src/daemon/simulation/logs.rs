@@ -26,6 +26,8 @@ pub struct LogFile {
     is_finished: bool,
     /// Whether it was copied out of a log that the edge may never have seen with a line in it.
     is_traceless: bool,
+    /// The latest time of writing that the edge has surely seen on it.
+    seen_modified: Timestamp,
 }
 
 /// What a change means for the model.
@@ -38,6 +40,8 @@ pub enum Effect {
     LineRemoved(Option<LineId>),
     /// A file has been rewritten so that the edge cannot be sure which lines it has had.
     Doubt,
+    /// The folder looks just as it would had another log come and gone since the edge last looked.
+    Unjoined,
 }
 
 pub struct Log {
@@ -48,6 +52,8 @@ pub struct Log {
     names_used: usize,
     /// Whether the edge has seen a line in the live file.
     is_seen: bool,
+    /// Whether the last of the rotated files that the edge had sent has been deleted since it looked.
+    has_lost_link: bool,
 }
 
 fn text_of(time: Timestamp, host: &str, path: &str, bytes: u64, format: usize) -> String {
@@ -66,15 +72,13 @@ impl Entry {
 }
 
 impl LogFile {
+    fn new(path: PathBuf, entries: Vec<Entry>, modified: Timestamp) -> LogFile {
+        LogFile { path, entries, modified, is_finished: false, is_traceless: false, seen_modified: Timestamp::EARLIEST }
+    }
+
     /// A file that no edge follows.
     pub fn archive(path: PathBuf, lines: &[Line], modified: Timestamp) -> LogFile {
-        let file = LogFile {
-            path,
-            entries: lines.iter().map(Entry::of).collect(),
-            modified,
-            is_finished: false,
-            is_traceless: false,
-        };
+        let file = LogFile::new(path, lines.iter().map(Entry::of).collect(), modified);
         file.replace();
         file
     }
@@ -124,15 +128,9 @@ impl LogFile {
 
 impl Log {
     pub fn new(path: &Path, now: Timestamp) -> Log {
-        let live = LogFile {
-            path: path.to_owned(),
-            entries: Vec::new(),
-            modified: now,
-            is_finished: false,
-            is_traceless: false,
-        };
+        let live = LogFile::new(path.to_owned(), Vec::new(), now);
         live.replace();
-        Log { live, rotated: Vec::new(), deleted: Vec::new(), names_used: 0, is_seen: false }
+        Log { live, rotated: Vec::new(), deleted: Vec::new(), names_used: 0, is_seen: false, has_lost_link: false }
     }
 
     pub fn files(&self) -> impl Iterator<Item = &LogFile> {
@@ -152,8 +150,31 @@ impl Log {
             .append(Entry { id: None, time: now, text: text_of(now, "monitor.example", "/health", 2, format) }, now);
     }
 
+    /// The edge has listed every file, though it may not have read them.
+    pub fn note_listed(&mut self) {
+        for file in self.rotated.iter_mut().chain([&mut self.live]).filter(|file| !file.entries.is_empty()) {
+            file.seen_modified = file.seen_modified.max(file.modified);
+        }
+    }
+
+    pub fn deleted_lines(&self) -> impl Iterator<Item = LineId> {
+        self.deleted.iter().flat_map(LogFile::ids)
+    }
+
+    /// The lines of deleted files whose times are later than any that the edge's clock or its files can show it.
+    pub fn lost_in_the_future(&self, now: Timestamp) -> Vec<LineId> {
+        let shown = self.files().map(|file| file.modified).fold(now, Timestamp::max);
+        let mut ids = Vec::new();
+        for file in &self.deleted {
+            let later = file.entries.iter().filter(|entry| entry.time > shown.max(file.seen_modified));
+            ids.extend(later.filter_map(|entry| entry.id));
+        }
+        ids
+    }
+
     /// The edge has looked at every file.
     pub fn note_seen(&mut self) {
+        self.has_lost_link = false;
         self.is_seen = !self.is_empty();
         self.rotated.iter_mut().for_each(|file| file.is_traceless = false);
     }
@@ -178,6 +199,7 @@ impl Log {
         let mut old = LogFile { path: self.new_name(), ..self.live.clone() };
         self.live.entries.clear();
         self.live.modified = now;
+        self.live.seen_modified = Timestamp::EARLIEST;
         if change == LogChange::Rename {
             fs::rename(&self.live.path, &old.path).unwrap();
             self.live.replace();
@@ -192,6 +214,16 @@ impl Log {
     }
 
     pub fn change(&mut self, change: LogChange, now: Timestamp) -> Effect {
+        let effect = self.apply(change, now);
+        // Only a renamed file shows, by its inode, that it is the next after those that the edge knew.
+        let is_new_copy = |file: &LogFile| file.is_traceless || (file.is_compressed() && !file.is_finished);
+        match effect {
+            Effect::None if self.has_lost_link && self.rotated.iter().any(is_new_copy) => Effect::Unjoined,
+            effect => effect,
+        }
+    }
+
+    fn apply(&mut self, change: LogChange, now: Timestamp) -> Effect {
         let count = self.rotated.len();
         match change {
             LogChange::Rename | LogChange::CopyTruncate => self.rotate(change, now),
@@ -216,6 +248,7 @@ impl Log {
                     LogFile { is_traceless: true, .. } => Effect::Vanished(file.ids()),
                     _ => Effect::DeletedEarly,
                 };
+                self.has_lost_link |= !self.rotated.iter().any(|file| file.is_finished);
                 self.deleted.push(file);
                 return effect;
             }
@@ -241,8 +274,7 @@ impl Log {
                 let parts: Vec<LogFile> = self.rotated.drain(..2).collect();
                 let entries = parts.iter().flat_map(|part| part.entries.clone()).collect();
                 let is_traceless = parts.iter().any(|part| part.is_traceless);
-                let joined =
-                    LogFile { path: self.new_name(), entries, modified: now, is_finished: false, is_traceless };
+                let joined = LogFile { is_traceless, ..LogFile::new(self.new_name(), entries, now) };
                 joined.replace();
                 parts.iter().for_each(|part| fs::remove_file(&part.path).unwrap());
                 self.rotated.insert(0, joined);
@@ -255,11 +287,8 @@ impl Log {
                 let (first, second) = whole.entries.split_at(whole.entries.len() / 2);
                 for entries in [second, first] {
                     let part = LogFile {
-                        path: self.new_name(),
-                        entries: entries.to_vec(),
-                        modified: now,
-                        is_finished: false,
                         is_traceless: whole.is_traceless,
+                        ..LogFile::new(self.new_name(), entries.to_vec(), now)
                     };
                     part.replace();
                     self.rotated.insert(which % count, part);

@@ -2,9 +2,11 @@
 //!
 //! Each job does what one of the daemon's threads would, through the same functions.
 
+use std::fs::File;
+use std::io::Write;
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, UNIX_EPOCH};
 
 use super::settings::Settings;
 use super::step::{Crash, Job, Node, Setup, Stop};
@@ -16,7 +18,8 @@ use crate::daemon;
 use crate::daemon::request::{Reply, Request};
 use crate::edge::deliver::{self, Courier};
 use crate::edge::export::{Exporter, Patience};
-use crate::state::folder::State;
+use crate::state::folder::{LEDGER, State};
+use crate::state::ledger::Ledger;
 use crate::state::spool;
 use crate::sys::clock::simulated::{self, Clock};
 use crate::sys::disk::simulated::Disk;
@@ -79,9 +82,31 @@ impl Machine {
         Timestamp(truth.0.saturating_add_signed(self.clock_offset * SECOND as i64))
     }
 
+    pub fn has_rebooted(&self) -> bool {
+        self.boots > 0
+    }
+
     fn load(&self) -> Loaded {
         let text = self.settings.config(self.node, self.setup).to_string();
         Loaded::parse("config", &self.folder, text.as_bytes()).unwrap()
+    }
+
+    /// Gives a new state folder a copy of an empty ledger. Making each one would take an eighth of a run.
+    fn provide_ledger(&self, now: Timestamp) -> std::io::Result<()> {
+        static EMPTY: LazyLock<Vec<u8>> = LazyLock::new(|| {
+            let folder = tempfile::tempdir().unwrap();
+            let path = folder.path().join(LEDGER);
+            drop(Ledger::open(&path).unwrap());
+            std::fs::read(path).unwrap()
+        });
+        let state = self.folder.join("state");
+        if state.exists() {
+            return Ok(());
+        }
+        std::fs::create_dir(&state)?;
+        let mut ledger = File::create(state.join(LEDGER))?;
+        ledger.write_all(&EMPTY)?;
+        ledger.set_modified(UNIX_EPOCH + Duration::from_nanos(now.0))
     }
 
     /// Does `work` in the process, which is started if need be. `None` means that it was cut off.
@@ -96,6 +121,9 @@ impl Machine {
         let uptime = truth.since(self.booted) + Duration::from_secs(10);
         simulated::set(Clock { wall: began, uptime, boot: self.boots });
         let loaded = self.process.is_none().then(|| self.load());
+        if loaded.is_some() {
+            self.provide_ledger(began)?;
+        }
         let process = &mut self.process;
         let outcome = self.disk.run(crash.map(|(_, points)| points), || {
             if let Some(loaded) = loaded {

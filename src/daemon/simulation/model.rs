@@ -35,6 +35,8 @@ pub struct Line {
     pub edge: usize,
     pub site: Site,
     pub time: Timestamp,
+    /// How many seconds that is ahead of the truth.
+    pub clock_offset: i64,
     /// Which of the two formats it is written in.
     pub format: usize,
     pub owed: Owed,

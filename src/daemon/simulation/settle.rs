@@ -3,7 +3,7 @@
 use super::check::Checker;
 use super::model::Owed;
 use super::settings::senders_to;
-use super::step::{Command, Fault, Job, Node, Partner, Setting, Site};
+use super::step::{Command, Fault, Job, Node, Partner, Setting};
 use super::verdict::{Checked, Rule};
 use super::world::World;
 use crate::base::time::{BUCKET_SECONDS, DAY_SECONDS, SECOND, TimeRange, Timestamp};
@@ -112,14 +112,6 @@ fn run_until_complete(world: &mut World, checker: &mut Checker, period: TimeRang
 
 /// From the edges on, retires the nodes that have lost their state and accepts every finding.
 fn accept_losses(world: &mut World, checker: &mut Checker, period: TimeRange) -> Checked {
-    // Only a later record shows which numbers a stream of messages has abandoned.
-    if world.setup.topics.contains(&true) {
-        for edge in 0..world.setup.edges {
-            world.write(edge, 0, Site::Main, 1);
-            world.write(edge, 0, Site::Other, 1);
-        }
-        world.round()?;
-    }
     for receiver in [Node::Relay, Node::Collector].into_iter().skip(usize::from(!world.setup.has_relay)) {
         for sender in senders_to(receiver, world.setup) {
             match sender {

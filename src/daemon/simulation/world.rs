@@ -118,9 +118,25 @@ impl World {
         if let Node::Edge(edge) = node {
             let format = self.machines[edge].settings.format;
             self.model.of_edge(edge).for_each(|line| line.may_be_rejected |= !line.is_read && line.format != format);
+            self.excuse_misdated_losses(edge);
         }
         let index = self.index(node);
         self.machines[index].enter(&mut self.truth, crash, work)
+    }
+
+    /// Excuses the deleted lines whose times are from a clock of which the edge can find no sign.
+    fn excuse_misdated_losses(&mut self, edge: usize) {
+        let machine = &self.machines[edge];
+        for log in &self.servers[edge].logs {
+            log.lost_in_the_future(machine.wall(self.truth)).into_iter().for_each(|id| self.model.excuse(id));
+            for id in log.deleted_lines() {
+                let line = &self.model.lines[id];
+                let is_step_hidden = line.clock_offset < machine.clock_offset || machine.has_rebooted();
+                if line.due == Due::NotYet && is_step_hidden {
+                    self.model.excuse(id);
+                }
+            }
+        }
     }
 
     /// Asks a node something that changes nothing.
@@ -163,6 +179,9 @@ impl World {
     pub fn work(&mut self, node: Node, job: Job, crash: Crash) -> Checked {
         let progress = self.enter(node, crash, |process| process.work(job))?.unwrap_or_default();
         let Node::Edge(edge) = node else { return Ok(()) };
+        if job == Job::Once && crash.is_none() {
+            self.servers[edge].logs.iter_mut().for_each(Log::note_listed);
+        }
         let may_block =
             self.machines[edge].settings.destinations.iter().any(|destination| destination.blocks_when_full);
         if progress.has_sent || (progress.has_read && !may_block) {
@@ -211,6 +230,7 @@ impl World {
             edge,
             site,
             time,
+            clock_offset: machine.clock_offset,
             format: self.servers[edge].format,
             owed: if machine.settings.routes(site) { Owed::Yes } else { Owed::No },
             due,
@@ -250,6 +270,7 @@ impl World {
                 ids.into_iter().for_each(|id| self.model.excuse(id));
             }
             Effect::Doubt => self.model.destroyed = Some("a log was rewritten past knowing"),
+            Effect::Unjoined => self.model.destroyed = Some("nothing shows that no log came and went"),
         }
     }
 

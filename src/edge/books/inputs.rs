@@ -1,11 +1,16 @@
 //! One input's counts and quarantine.
 
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use crate::state::ledger::InputState;
+use crate::state::ledger::{Clocks, InputState};
 use crate::state::quarantine;
+use crate::sys::clock;
 use crate::sys::disk;
 use crate::sys::error::Result;
+
+/// The two clocks are not read at the same instant, so a smaller difference is no step.
+const LEAST_STEP: Duration = Duration::from_secs(1);
 
 pub struct InputBook {
     pub name: String,
@@ -20,6 +25,27 @@ impl InputBook {
     pub fn new(root: &Path, name: String, state: InputState) -> InputBook {
         let quarantine = quarantine::path(root, &name);
         InputBook { name, state, has_changed: false, quarantine, quarantine_size: u64::MAX }
+    }
+
+    /// Takes note of any step of the clock since the last call, and returns whether there was one.
+    pub fn watch_clock(&mut self) -> bool {
+        let now = Clocks { time: clock::now(), uptime: clock::uptime(), boot: clock::boot_id() };
+        let Some(earlier) = self.state.clocks.replace(now.clone()) else { return false };
+        // Across a reboot at least the uptime has passed.
+        let passed = if earlier.boot == now.boot { now.uptime.saturating_sub(earlier.uptime) } else { now.uptime };
+        let expected = earlier.time + passed;
+        let back = expected.since(now.time);
+        if back >= LEAST_STEP {
+            self.state.stepped_back = self.state.stepped_back.saturating_add(back);
+        }
+        let has_stepped = back.max(now.time.since(expected)) >= LEAST_STEP;
+        self.has_changed |= has_stepped;
+        has_stepped
+    }
+
+    /// It has been read to its end, so no line is left that an earlier step of the clock has dated.
+    pub fn forget_steps(&mut self) {
+        self.has_changed |= !std::mem::take(&mut self.state.stepped_back).is_zero();
     }
 
     pub fn is_quarantine_full(&self) -> bool {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::index::Index;
-use crate::base::id::LogId;
+use crate::base::id::{LogId, Offset};
 use crate::base::time::{DAY_SECONDS, TimeSpan, Timestamp};
 use crate::edge::names::family;
 use crate::state::ledger::{Db, FORGOTTEN, Forgotten, Log, Stamp, Trace};
@@ -203,7 +203,16 @@ impl Logs {
 
     /// Whether some file still holds all that was read of it.
     pub fn is_intact(&self, id: LogId) -> bool {
-        self.copies(id).iter().any(|copy| !copy.is_short)
+        self.whole_copy(id).is_some()
+    }
+
+    /// Such a file. A copy that was long enough when it was listed may since have been outrun in another file.
+    pub fn whole_copy(&self, id: LogId) -> Option<&LogCopy> {
+        let log = self.get(id)?;
+        let reaches_cursor = |copy: &LogCopy| {
+            copy.is_compressed || copy.stamp.inode == log.inode || Offset(copy.stamp.size) >= log.cursor.offset()
+        };
+        self.copies(id).iter().find(|copy| !copy.is_short && reaches_cursor(copy))
     }
 
     pub fn absent_until(&self) -> Option<Timestamp> {

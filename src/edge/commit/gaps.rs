@@ -47,25 +47,47 @@ impl Committer {
         let input = loss.input.map(|input| &mut self.books.inputs[input]);
         let name = input.as_ref().map(|input| &input.name);
         tracing::error!(input = name, "{}; every partner is told of the gap", loss.message);
-        let delay = loss.input.map(|input| self.books.plan.inputs[input].write_delay).unwrap_or_default();
-        let caught_up =
-            input.as_ref().and_then(|input| Some(input.state.caught_up? - delay.max(input.state.write_delay)));
         if let Some(input) = input {
+            input.watch_clock();
             input.state.gaps += 1;
             input.state.lost_bytes += loss.unread;
             input.has_changed = true;
         }
-        let own = loss.log.and_then(|log| self.books.logs.get(log)?.loss);
+        let times = self.times_of_loss(loss);
+        let mut own = None;
+        if let Some(log) = loss.log {
+            self.books.logs.change(log, |log| {
+                log.loss.iter_mut().for_each(|lost| lost.times = lost.times.join(times));
+                own = log.loss;
+            });
+        }
         let was_on_its_way =
             loss.log.is_none() && loss.input.is_some_and(|input| self.books.plan.inputs[input].inlet.is_recorded());
         let kind = if was_on_its_way { GapKind::NotReceived } else { GapKind::LogVanished };
-        let times = TimeSpan::new(loss.since.or(caught_up).unwrap_or(Timestamp::EARLIEST), clock::now());
         for index in 0..self.writers.len() {
             match own {
                 Some(own) => self.outlet(index).declare(GapKind::LogVanished, own.times),
                 None => self.outlet(index).declare_lasting(kind, times),
             }
         }
+    }
+
+    /// The times that the lost lines may have, by any clock that the machine has had since their input was caught up.
+    fn times_of_loss(&self, loss: &Loss) -> TimeSpan {
+        let now = clock::now();
+        let Some(index) = loss.input else {
+            return TimeSpan::new(loss.since.unwrap_or(Timestamp::EARLIEST).min(now), loss.until);
+        };
+        let input = &self.books.plan.inputs[index];
+        let state = &self.books.inputs[index].state;
+        let caught_up = state.caught_up.map(|time| time - input.write_delay.max(state.write_delay));
+        let since = match (loss.since, caught_up) {
+            // The last line that was read may have been dated ahead of those that followed it.
+            (Some(since), Some(caught_up)) if loss.log.is_some() => since.min(caught_up),
+            (since, caught_up) => since.or(caught_up).unwrap_or(Timestamp::EARLIEST),
+        };
+        let first = (since - state.stepped_back).min(now);
+        TimeSpan::new(first, (now + state.stepped_back).max(loss.until).max(since))
     }
 
     /// Declares the lines that an input had received, and not read, when it left the config or stopped receiving.

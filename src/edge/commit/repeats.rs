@@ -57,14 +57,8 @@ impl Committer {
             return Ok(Vetting::New);
         };
         let path = lines.file.path;
-        let sighting = look_for_signs(
-            &books.logs,
-            log,
-            (path, lines.file.stamp.inode),
-            &lines.start,
-            lines.chunk.text(),
-            &self.batch,
-        );
+        let sighting =
+            look_for_signs(&books.logs, log, (path, lines.file.stamp), &lines.start, lines.chunk.text(), &self.batch);
         if !sighting.calls_for_inquiry() {
             return Ok(Vetting::New);
         }

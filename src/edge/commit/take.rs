@@ -45,6 +45,9 @@ impl Committer {
         let mut watermark = Some(now);
         for (index, mut progress) in all.into_iter().enumerate() {
             let book = &mut self.books.inputs[index];
+            if !book.watch_clock() && progress.is_caught_up {
+                book.forget_steps();
+            }
             if book.is_quarantine_full() && !book.quarantine.exists() {
                 book.note_quarantine_length(0);
             }

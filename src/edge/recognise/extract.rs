@@ -16,6 +16,8 @@ use crate::state::ledger::{Checkpoint, Position};
 
 /// A search of a plain file begins within this much of the first line that may matter.
 const NEAR: u64 = 1 << 20;
+/// A look for one line, with no sign that it is there, gives up after this much.
+const LONGEST_LOOK: u64 = 64 << 20;
 
 /// A search of a log for a run of requests, each by a hash of its line or by its mark.
 pub(super) struct Search {
@@ -82,6 +84,27 @@ impl Search {
         };
         is_enough && 2 * telling > self.found
     }
+}
+
+/// Whether a log has, before `end`, a line that was logged at `time`. It reads only the lines of about that time.
+pub(super) fn has_line(content: &mut Content, end: Offset, line: &[u8], time: Timestamp) -> io::Result<bool> {
+    let finder = memchr::memmem::Finder::new(line.trim_ascii_end());
+    let start = bisect(content, end, time - ROTATION)?;
+    let end = end.min(start + LONGEST_LOOK);
+    let mut chunk = Chunk::default();
+    let mut from = Checkpoint(start, Checkpoint::UNCHECKED);
+    while chunk.read(content, from, Some(end), Ending::Final)? == Outcome::Lines {
+        if finder.find(chunk.text()).is_some() {
+            return Ok(true);
+        }
+        let last_lines = chunk.text().rsplit(|&byte| byte == b'\n').take(4);
+        let reached = last_lines.filter_map(line_time::guess).map(|times| times.first).min();
+        if reached > Some(time + LEAP_BACK) {
+            break;
+        }
+        from = chunk.end();
+    }
+    Ok(false)
 }
 
 /// An offset in a log before which its lines are older than `time`, as far as their look tells.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::io;
 
-use super::extract::Search;
+use super::extract::{Search, has_line};
 use super::printing::{extend_print, lines_before};
 use super::scanner::Scanner;
 use super::signs::{Evidence, ROTATION, Sighting, Sign};
@@ -162,6 +162,7 @@ impl<'i> Inquiry<'i> {
                     sign.anchors > 2 || is_well_before || (is_out_of_place && self.is_unique(anchor, other))
                 }
                 Evidence::Name => self.bills_alike(other)?,
+                Evidence::Time => false,
             },
         };
         let last_line = other.print.last.map(|last| last.line());
@@ -215,12 +216,18 @@ impl<'i> Inquiry<'i> {
         let Some(times) = other.times else { return Ok(false) };
         let requests = &self.batch.requests[sign.request..];
         let in_its_time = requests.iter().take_while(|request| request.time <= times.last);
-        let copy = self.books.logs.copies(other.id).iter().find(|copy| !copy.is_short);
+        let copy = self.books.logs.whole_copy(other.id);
         let mut content = match Content::open(copy.map_or(self.path, |copy| &copy.path)) {
             // It has just been renamed or removed, so the lines are judged by their anchors alone.
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(sign.anchors > 2),
             opened => opened?,
         };
+        let first_line = &self.text[requests[0].range.clone()];
+        if sign.evidence == Evidence::Time
+            && !has_line(&mut content, other.frontier.offset(), first_line, requests[0].time)?
+        {
+            return Ok(false);
+        }
         let is_related = are_related(self.path, &other.path);
         let is_at_its_start = sign.evidence == Evidence::Head || requests[0].time.seconds() <= times.first.seconds();
         let mut search;

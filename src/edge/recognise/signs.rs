@@ -1,12 +1,13 @@
 //! The quick look at a batch for requests that another log had.
 
+use std::cmp::Reverse;
 use std::path::Path;
 use std::time::Duration;
 
 use crate::base::id::LogId;
 use crate::edge::batch::Batch;
 use crate::edge::books::Logs;
-use crate::state::ledger::{Inode, Log, Position};
+use crate::state::ledger::{Log, Position, Stamp};
 
 /// Two logs of one server share the moment of a rotation, and may have the same lines in it.
 pub(super) const ROTATION: Duration = Duration::from_secs(2);
@@ -14,6 +15,8 @@ pub(super) const ROTATION: Duration = Duration::from_secs(2);
 pub(super) const LEAP_BACK: Duration = Duration::from_secs(60);
 /// Each sign costs an inquiry, so a piece gets only so many.
 const MOST_SIGNS: usize = 8;
+/// A part of a log that is at least one in so many of its bytes is all but sure to have one of its anchors.
+const SMALL_PART: u64 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Evidence {
@@ -23,6 +26,8 @@ pub(super) enum Evidence {
     Line,
     /// The log has the other's name, and begins within its time.
     Name,
+    /// The log has a name of its own, and begins within the time of the other, which is much longer.
+    Time,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -63,16 +68,16 @@ impl Sighting {
     }
 }
 
-/// `file` is the path and the inode that the batch's `text` came from, at `start`.
+/// `file` is the path and the stamp of the file that the batch's `text` came from, at `start`.
 pub fn look_for_signs(
     logs: &Logs,
     log: &Log,
-    file: (&Path, Inode),
+    file: (&Path, Stamp),
     start: &Position,
     text: &[u8],
     batch: &Batch,
 ) -> Sighting {
-    let (path, inode) = file;
+    let (path, stamp) = file;
     let requests = &batch.requests;
     let is_first = log.print.requests == 0 && !log.print.is_partial && !requests.is_empty();
     let mut sighting = Sighting { signs: Vec::new(), is_first, follows_aside: false, is_uprooted: false };
@@ -91,7 +96,7 @@ pub fn look_for_signs(
     }
     let follows_aside = log.asides.iter().any(|aside| aside.end.offset() == start.offset());
     sighting.follows_aside = follows_aside && !requests.is_empty();
-    sighting.is_uprooted = is_first || has_leapt || follows_aside || inode != log.inode;
+    sighting.is_uprooted = is_first || has_leapt || follows_aside || stamp.inode != log.inode;
     let meets_absent_log = requests.first().is_some_and(|first| Some(first.time) <= logs.absent_until());
     if sighting.is_uprooted || meets_absent_log {
         look_for_anchors(&mut sighting, logs, log, text, batch);
@@ -110,9 +115,26 @@ pub fn look_for_signs(
         for other in others {
             sighting.add(other.id, 0, Evidence::Name);
         }
+        for other in possible_wholes(logs, file, holds_its_time) {
+            sighting.add(other.id, 0, Evidence::Time);
+        }
     }
     sighting.signs.sort_by_key(|sign| sign.request);
     sighting
+}
+
+/// The long logs of which a new file may be a part that has none of their anchors. The likeliest come first.
+fn possible_wholes<'l>(logs: &'l Logs, file: (&Path, Stamp), holds_its_time: impl Fn(&&Log) -> bool) -> Vec<&'l Log> {
+    let (path, stamp) = file;
+    // The next log of a known site is no extract, and a search for each would be slow.
+    if logs.related_to(path).any(|other| other.print.requests > 0 && logs.is_intact(other.id)) {
+        return Vec::new();
+    }
+    let is_long = |other: &&Log| !other.print.is_dense() && other.frontier.offset().0 / SMALL_PART >= stamp.size;
+    let long = logs.all().filter(is_long).filter(holds_its_time);
+    let mut wholes: Vec<&Log> = long.filter(|other| logs.is_intact(other.id)).collect();
+    wholes.sort_by_key(|other| (Path::new(&other.path).parent() != path.parent(), Reverse(other.print.requests)));
+    wholes
 }
 
 fn look_for_anchors(sighting: &mut Sighting, logs: &Logs, log: &Log, text: &[u8], batch: &Batch) {

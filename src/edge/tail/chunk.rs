@@ -17,7 +17,7 @@ const CHUNK: usize = 256 << 10;
 /// How much of an over-long line is kept.
 const KEPT_OF_LONG_LINE: usize = 64 << 10;
 /// How many lines at the start of a log each get a checkpoint. After them, each is twice as far in.
-const DENSE_RUNGS: usize = 8;
+pub(super) const DENSE_RUNGS: usize = 8;
 /// No text has this many NUL bytes in a row. A crash or a truncation leaves them.
 const PADDING: &[u8] = &[0; 8];
 

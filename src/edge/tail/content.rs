@@ -67,6 +67,15 @@ impl Content {
         self.head.starts_with(GZIP) && read.is_ok() && u32::from_le_bytes(trailer) == length as u32
     }
 
+    /// How much content there is. A compressed file is unpacked to its end for that.
+    pub fn length(&mut self) -> io::Result<u64> {
+        if !self.is_compressed() {
+            return Ok(self.metadata()?.len());
+        }
+        self.read_at(u64::MAX, &mut [])?;
+        Ok(self.unpacking.as_ref().map_or(0, |unpacking| unpacking.start))
+    }
+
     /// Unpacks a little more towards `offset`, and returns whether a read from there would be quick.
     pub fn approach(&mut self, offset: u64) -> io::Result<bool> {
         const STEP: u64 = 4 << 20;

@@ -5,7 +5,7 @@ use std::fs::Metadata;
 use std::io;
 use std::path::PathBuf;
 
-use super::chunk::{Chunk, Ending, Outcome, hash};
+use super::chunk::{Chunk, DENSE_RUNGS, Ending, Outcome, hash};
 use super::content::{Content, stamp_of};
 use crate::base::id::{LogId, Offset};
 use crate::config::plan::Plan;
@@ -42,7 +42,7 @@ pub fn identify(
     candidates.sort_by_key(|&(rank, log)| std::cmp::Reverse((log.inode == inode, rank, log.cursor.offset())));
     for (_, log) in candidates {
         match compare(log, content, chunk)? {
-            Some(true) if !ends_like_a_copy(logs, log, content, chunk)? => {}
+            Some(is_behind) if !ends_like_a_copy(logs, log, content, is_behind, chunk)? => {}
             Some(is_behind) => return Ok(Identity::Known { log: log.id, is_behind }),
             None => {}
         }
@@ -97,23 +97,48 @@ fn compare(log: &Log, content: &mut Content, chunk: &mut Chunk) -> io::Result<Op
     Ok(Some(false))
 }
 
-/// A short file may part from a log after the last checkpoint that it reaches. While the log is there to compare
-/// with, its end shows whether it does.
-fn ends_like_a_copy(logs: &Logs, log: &Log, content: &mut Content, chunk: &mut Chunk) -> io::Result<bool> {
-    if content.is_compressed() {
+/// A file may part from a log after the last checkpoint that it reaches, or in lines that have not been read yet.
+/// While the log is there to compare with, the end of the shorter of the two shows whether it does.
+fn ends_like_a_copy(
+    logs: &Logs,
+    log: &Log,
+    content: &mut Content,
+    is_behind: bool,
+    chunk: &mut Chunk,
+) -> io::Result<bool> {
+    // Unpacking is slow, so it is left for a file that would otherwise never be read.
+    let is_short = is_behind && !content.states_length(log.cursor.offset().0);
+    if content.is_compressed() && (!is_short || content.is_cut_short()) {
         return Ok(true);
     }
-    let stamp = stamp_of(&content.metadata()?);
+    let length = Offset(content.length()?);
+    if is_short && ends_between_lines_of(log, content, length)? {
+        return Ok(false);
+    }
+    let inode = stamp_of(&content.metadata()?).inode;
     let paths = logs.copies(log.id).iter().map(|copy| copy.path.clone()).chain([PathBuf::from(&log.path)]);
     for path in paths {
         let Ok(mut original) = Content::open(&path) else { continue };
-        let is_other = stamp_of(&original.metadata()?).inode != stamp.inode;
-        if is_other && !original.is_compressed() && compare(log, &mut original, chunk)? == Some(false) {
-            let Some(end) = chunk.checkpoint_at(content, Offset(stamp.size))? else { return Ok(true) };
+        let theirs = stamp_of(&original.metadata()?);
+        if theirs.inode == inode || (original.is_compressed() && !is_short) {
+            continue;
+        }
+        // A copy that cannot be read is reported when its own turn comes.
+        if compare(log, &mut original, chunk).is_ok_and(|found| found == Some(false)) {
+            let shared = if original.is_compressed() { length } else { length.min(Offset(theirs.size)) };
+            let Some(end) = chunk.checkpoint_at(content, shared)? else { return Ok(true) };
             return Ok(chunk.has(&mut original, end)? != Some(false));
         }
     }
     Ok(true)
+}
+
+/// Whether the content ends a line at `length`, where the log has none. The first rungs are at all its line ends.
+fn ends_between_lines_of(log: &Log, content: &mut Content, length: Offset) -> io::Result<bool> {
+    let rungs = &log.ladder[..log.ladder.len().min(DENSE_RUNGS + 1)];
+    let is_between = rungs.windows(2).any(|pair| pair[0].0 < length && length < pair[1].0);
+    let mut last = [0];
+    Ok(is_between && content.read_at(length.0 - 1, &mut last)? == 1 && last == *b"\n")
 }
 
 /// A new log, known by its first line that is not blank or a header.

@@ -9,7 +9,7 @@ use super::tailer::{Patience, Tailer};
 use crate::base::id::{LogId, Offset};
 use crate::base::time::{TimeSpan, Timestamp};
 use crate::edge::books::Logs;
-use crate::edge::names::family;
+use crate::edge::names::{are_related, family};
 use crate::state::ledger::{EmptyFile, Inode, Log, LostEnd};
 use crate::sys::clock::{self, Moment};
 
@@ -24,6 +24,8 @@ pub struct Loss {
     pub log: Option<LogId>,
     /// When the first of them may have been logged. `None` is any time since the input was last read to its end.
     pub since: Option<Timestamp>,
+    /// When the last of them may have been logged. It is later than now if the clock has stepped back.
+    pub until: Timestamp,
     /// How many bytes are known not to have been read.
     pub unread: u64,
     pub message: String,
@@ -88,15 +90,16 @@ impl Tailer {
                 self.scanning.missing.insert(id, earlier.get(&id).copied().unwrap_or_else(Moment::now));
                 continue;
             }
-            let mut loss = loss_of(log, input);
+            let mut loss = loss_of(log, input, self.latest_write(&log.path));
             // A file that is still here has been cut, and what it gets from now on is not what it had.
             if let Some(loss) = loss.as_mut().filter(|_| self.files.contains_key(&log.inode)) {
                 loss.log = None;
             }
             let now = clock::now();
             logs.change(id, |log| {
-                if let Some(since) = loss.as_ref().filter(|loss| loss.log.is_some()).and_then(|loss| loss.since) {
-                    let times = TimeSpan::around([Some(TimeSpan::new(since, now)), log.loss.map(|loss| loss.times)]);
+                if let Some(&Loss { log: Some(_), since: Some(since), until, .. }) = loss.as_ref() {
+                    let lost = TimeSpan::new(since.min(now), until);
+                    let times = TimeSpan::around([Some(lost), log.loss.map(|loss| loss.times)]);
                     log.loss = times.map(|times| LostEnd { times, inode: log.inode, length: log.length });
                 }
                 log.is_gone = !available.contains_key(&id);
@@ -106,6 +109,13 @@ impl Tailer {
             losses.extend(loss);
         }
         losses
+    }
+
+    /// The present time, or a later one at which a rotation of this path was written before the clock stepped back.
+    fn latest_write(&self, path: &str) -> Timestamp {
+        let now = clock::now();
+        let ahead = self.files.values().filter(|file| file.stamp.modified > now);
+        ahead.filter(|file| are_related(&file.path, path)).map(|file| file.stamp.modified).max().unwrap_or(now)
     }
 
     /// A log whose own file has come back, and has been read to its end, has lost nothing.
@@ -121,7 +131,7 @@ impl Tailer {
     }
 
     /// The files with no request yet that a server may be about to write to: those that are no rotation of another.
-    pub(super) fn empty_files_in_use(&self) -> Vec<(usize, EmptyFile)> {
+    pub(super) fn empty_files_in_use(&self, logs: &Logs) -> Vec<(usize, EmptyFile)> {
         let is_recorded = |file: &File| self.plan.inputs[file.input].inlet.is_recorded();
         let listed = || self.files.values().filter(|file| file.is_listed && !is_recorded(file));
         let names: HashSet<&str> = listed().filter_map(|file| file.path.to_str()).collect();
@@ -129,7 +139,7 @@ impl Tailer {
         let empty = listed().filter(|file| file.log.is_none() && !file.is_compressed && file.trouble.is_none());
         let described = empty.map(|file| {
             let path = file.path.to_string_lossy().into_owned();
-            (file.input, EmptyFile { path, inode: file.stamp.inode, born: file.born })
+            (file.input, EmptyFile { path, inode: file.stamp.inode, born: file.born, last_known: logs.last_id() })
         });
         described.filter(|(_, file)| !is_rotation(&file.path)).collect()
     }
@@ -157,7 +167,8 @@ impl Tailer {
                         "{} was rotated while cdnilog was stopped, and the files that are there now do not continue the logs that it knew, so a log in between may have been deleted unread",
                         empty.path
                     );
-                    losses.push(Loss { input: Some(input), log: None, since: None, unread: 0, message });
+                    let until = self.latest_write(&empty.path);
+                    losses.push(Loss { input: Some(input), log: None, since: None, until, unread: 0, message });
                 }
             }
         }
@@ -169,7 +180,7 @@ impl Tailer {
     /// Rotation deletes the oldest first. So nothing is missing while the last log that was known is still here, or
     /// while the empty file itself is and nothing else is new.
     fn is_joined(&self, empty: &EmptyFile, related: &[Inode], logs: &Logs) -> bool {
-        let is_known = |id: LogId| id <= self.scanning.last_known;
+        let is_known = |id: LogId| id <= empty.last_known;
         let related: Vec<&File> = related.iter().filter_map(|inode| self.files.get(inode)).collect();
         let is_same = |file: &File| file.stamp.inode == empty.inode && file.born == empty.born;
         let known = logs.related_to(Path::new(&empty.path)).filter(|log| is_known(log.id) && !log.is_gone);
@@ -200,8 +211,8 @@ fn is_unread(file: &File, logs: &Logs) -> bool {
         && file.log(logs).is_some_and(|log| log.frontier.offset() == Offset::START)
 }
 
-/// What is lost with a log that has gone or shrunk, if anything may be.
-fn loss_of(log: &Log, input: Option<usize>) -> Option<Loss> {
+/// What is lost with a log that has gone or shrunk, if anything may be. Its rotations show no write after `latest_write`.
+fn loss_of(log: &Log, input: Option<usize>, latest_write: Timestamp) -> Option<Loss> {
     let unread = log.length.since(log.cursor.offset());
     let what = match unread {
         0 if log.is_finished || input.is_none() => return None,
@@ -210,5 +221,6 @@ fn loss_of(log: &Log, input: Option<usize>) -> Option<Loss> {
     };
     let since = log.cursor.previous.or(log.times.map(|times| times.last)).or(log.begins).unwrap_or(Timestamp::EARLIEST);
     let message = format!("the log that was {} {what}", log.path);
-    Some(Loss { input, log: Some(log.id), since: Some(since), unread, message })
+    let until = latest_write.max(since).max(log.written.unwrap_or(since));
+    Some(Loss { input, log: Some(log.id), since: Some(since), until, unread, message })
 }

@@ -61,6 +61,7 @@ impl Tailer {
         self.scanning.took = started.elapsed();
         self.identify_changed(logs, chunk);
         self.note_lengths(logs);
+        self.note_writes(logs);
         self.let_go(logs);
         self.list_copies(logs);
         losses.extend(self.find_losses(logs));
@@ -88,6 +89,7 @@ impl Tailer {
                 input: Some(index),
                 log: None,
                 since: Some(since - input.write_delay),
+                until: clock::now(),
                 unread: 0,
                 message: format!("input {:?}: {cause}", input.name),
             }));
@@ -267,6 +269,17 @@ impl Tailer {
         }
     }
 
+    /// Records when each log with unread lines was written, for the gap that it leaves should it go.
+    fn note_writes(&self, logs: &mut Logs) {
+        for file in self.files.values().filter(|file| file.is_pending && file.shown_at.is_some() && !file.is_behind) {
+            let has_unread = file.is_compressed || Offset(file.stamp.size) > file.cursor(logs);
+            let written = Some(file.stamp.modified);
+            if let Some(log) = file.log(logs).filter(|log| has_unread && log.written < written) {
+                logs.change(log.id, |log| log.written = written);
+            }
+        }
+    }
+
     /// Closes the files that need no watching, and forgets those that no input lists any more.
     fn let_go(&mut self, logs: &mut Logs) {
         let mut unlisted: Vec<&File> = self.files.values().filter(|file| !file.is_listed).collect();
@@ -308,6 +321,7 @@ impl Tailer {
             is_behind.push(self.scanning.last.is_none() || !empty_files.is_empty());
             all.push(Progress {
                 caught_up: None,
+                is_caught_up: false,
                 problems: input.problems.clone(),
                 waits: input.waits.clone(),
                 empty_files,
@@ -324,8 +338,8 @@ impl Tailer {
                 _ => {}
             }
         }
-        for (input, file) in self.empty_files_in_use() {
-            if self.inputs[input].earlier_empty_files.iter().all(|earlier| *earlier != file) {
+        for (input, file) in self.empty_files_in_use(logs) {
+            if !self.inputs[input].earlier_empty_files.iter().any(|earlier| earlier.is_same_file(&file)) {
                 all[input].empty_files.push(file);
             }
         }
@@ -333,7 +347,8 @@ impl Tailer {
             is_behind[input] = true;
         }
         for ((input, progress), is_behind) in self.inputs.iter_mut().zip(&mut all).zip(is_behind) {
-            if !is_behind && progress.problems.is_empty() && progress.waits.is_empty() {
+            progress.is_caught_up = !is_behind && progress.problems.is_empty() && progress.waits.is_empty();
+            if progress.is_caught_up {
                 input.caught_up = Some(self.scanning.began);
             }
             progress.caught_up = input.caught_up;

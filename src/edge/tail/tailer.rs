@@ -49,6 +49,8 @@ pub struct Found {
 pub struct Progress {
     /// When all its logs were last readable and read to their end.
     pub caught_up: Option<Timestamp>,
+    /// Whether they still are.
+    pub is_caught_up: bool,
     /// What stops it, for an operator to mend.
     pub problems: Vec<String>,
     /// What it waits for.
@@ -80,8 +82,6 @@ pub(super) struct Scanning {
     pub began: Timestamp,
     /// The logs that lack content which they had, and since when.
     pub missing: HashMap<LogId, Moment>,
-    /// The last log that an earlier process had found.
-    pub last_known: LogId,
 }
 
 pub struct Tailer {
@@ -136,7 +136,7 @@ impl Tailer {
                 earlier_empty_files: book.state.empty_files.clone(),
             });
         }
-        self.scanning = Scanning { last_known: books.logs.last_id(), ..Scanning::default() };
+        self.scanning = Scanning::default();
         drop(kept);
         self.plan = plan;
         self.list_copies(&mut books.logs);

@@ -139,3 +139,22 @@ fn logs_that_may_have_come_and_gone_during_a_stop_are_a_loss_and_others_are_not(
         assert_eq!(!site.losses.is_empty(), is_lost, "{rotations} rotations that keep {kept}: {:?}", site.losses);
     }
 }
+
+#[test]
+fn a_log_that_was_found_between_two_stops_still_accounts_for_the_empty_file_that_it_was() {
+    let mut site = Following::new();
+    append(&site.path(""), 0..0);
+    site.read_all();
+    site.restart();
+    append(&site.path(""), 0..10);
+    fs::rename(site.path(""), site.path(".1")).unwrap();
+    compress(&site.path(".1"));
+    append(&site.path(""), 0..0);
+    // While a file cannot be read, the empty one is not accounted for.
+    fs::write(site.path(".0.gz"), [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 3]).unwrap();
+    site.read_all();
+    site.restart();
+    fs::remove_file(site.path(".0.gz")).unwrap();
+    site.read_all();
+    assert_eq!((site.lines.len(), site.losses), (10, Vec::new()));
+}

@@ -14,7 +14,7 @@ mod upgrade;
 pub use coverage::{Account, Coverage, Delay, Share};
 pub use files::{File, FileState, Recipe};
 pub use gaps::{PASSED_ON, RELAYED_SOURCES, RelayedSource};
-pub use inputs::{Counts, EmptyFile, INPUTS, InputState, TERMS};
+pub use inputs::{Clocks, Counts, EmptyFile, INPUTS, InputState, TERMS};
 pub use logs::{
     Aside, AsideReason, Checkpoint, FORGOTTEN, Forgotten, Inode, Log, LostEnd, Position, Reading, Stamp, Trace,
 };

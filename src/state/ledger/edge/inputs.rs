@@ -1,9 +1,11 @@
 //! What each input has counted, and the terms of earlier configs.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::base::id::TermId;
+use crate::base::id::{LogId, TermId};
 use crate::base::time::{TimeSet, Timestamp};
 use crate::format::access_log::{Hop, HopCounts};
 use crate::state::ledger::edge::logs::Inode;
@@ -57,6 +59,23 @@ pub struct EmptyFile {
     pub inode: Inode,
     /// Tells it from a later file on the same inode, where the file system says.
     pub born: Option<Timestamp>,
+    /// The last log that had been found when it was last seen empty. Any later one may be what it became.
+    #[serde(default)]
+    pub last_known: LogId,
+}
+
+impl EmptyFile {
+    pub fn is_same_file(&self, other: &EmptyFile) -> bool {
+        self.path == other.path && self.inode == other.inode && self.born == other.born
+    }
+}
+
+/// What the machine's two clocks said at one moment.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Clocks {
+    pub time: Timestamp,
+    pub uptime: Duration,
+    pub boot: String,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -86,7 +105,11 @@ pub struct InputState {
     /// When all its logs were last readable and read to their end.
     pub caught_up: Option<Timestamp>,
     /// The input's `write-delay` at that time. A shorter one says nothing of the lines that its server then still held.
-    pub write_delay: std::time::Duration,
+    pub write_delay: Duration,
+    /// When it was last looked at.
+    pub clocks: Option<Clocks>,
+    /// How far the clock has stepped back since it was last caught up.
+    pub stepped_back: Duration,
     pub problems: Vec<String>,
     /// Whether one of those stops it, and is not only something that it waits for.
     pub is_paused: bool,

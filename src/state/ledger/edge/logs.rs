@@ -124,6 +124,9 @@ pub struct Log {
     pub rejected_times: Option<TimeSpan>,
     /// The earliest time that its first line may show, by the look of it.
     pub begins: Option<Timestamp>,
+    /// The latest time at which a file of it was stamped as written, while that had lines to be read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub written: Option<Timestamp>,
     pub last_seen: Timestamp,
     pub is_gone: bool,
     /// Set if it went away with lines that may not have been read.
