@@ -76,7 +76,7 @@ fn describe(name: &str, (source, logs): (&Source, &Logs), sample: &Sample) -> Ou
         print(&format!("  its requests have ids, so one that comes again within {window:#} is dropped\n"))?;
     } else if *requests > 0 {
         print(
-            "  no request id is used, so a file that comes twice is dropped, but a request that is in two different files is billed twice\n",
+            "  no request id is used, so a file that comes twice is dropped, and one that repeats a run of lines is held, but a single request that is in two files is billed twice\n",
         )?;
     }
     if let Some(first) = first_rejection {
