@@ -7,6 +7,7 @@ from pathlib import Path
 
 START = 1_772_366_400
 PER_SECOND = 2000
+HEADER_BYTES = 320
 AGENTS = [
     "AppleCoreMedia/1.0.0.21A329 (iPhone; U; CPU OS 17_0 like Mac OS X; en_us)",
     "Mozilla/5.0 (Windows NT 10.0; Win64; x64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/126.0.0.0 Safari/537.36",
@@ -18,6 +19,7 @@ COMBINED = '{client} - - [{clock}] "GET {url} HTTP/1.1" {status} {size} "{refere
 FORMATS = {
     "combined": COMBINED,
     "hosts": "site{site}.example:443 " + COMBINED,
+    "sites": "site{owner}.example:443 " + COMBINED,
     # As formats/nginx.conf has it.
     "custom": '{epoch:.3f} {took:.3f} {client} 192.0.2.10 443 https "cdn.example" "GET {url} HTTP/1.1" {status} {total} '
     '{size} HIT "-" "-" "-" "{agent}" "{referer}" "-" "video/mp4" "-" "-"\n',
@@ -60,10 +62,11 @@ def lines(template: str, count: int) -> Iterator[tuple[str, int]]:
             url=f"/vod/title-{title}/dash/video-1080p/segment-{chance.randrange(1800)}.m4s?{query}n={number}",
             status=404 if number % 97 == 0 else 200,
             size=size,
-            total=size + 320,
+            total=size + HEADER_BYTES,
             referer=f"https://www.example.com/watch/{title}" if agent.startswith("Mozilla") else "-",
             agent=agent,
             site=number * 7919 % 1000,
+            owner=title % 20,
         )
         yield line, size
 
@@ -76,3 +79,13 @@ def write(path: Path, name: str, count: int) -> int:
             log.write(line)
             total += size
     return total
+
+
+def repeat(source: Path, days: int, path: Path) -> None:
+    """Write a log in the combined format once for each of some days, with other ids and other sessions on each."""
+    with path.open("wb") as log:
+        for day in range(days):
+            with source.open("rb") as lines:
+                while chunk := lines.read(1 << 20) + lines.readline():
+                    chunk = chunk.replace(b"[01/Mar/", b"[%02d/Mar/" % (day + 1))
+                    log.write(chunk.replace(b"sid%3D%22", b"sid%%3D%%22%d" % day).replace(b"?n=", b"?n=%d." % day))
