@@ -2,6 +2,8 @@
 //!
 //! The usual forms are read and written by hand, in a quarter of the standard library's time.
 
+pub mod usual;
+
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 /// Reads an address, with or without brackets, a port or a zone. IPv4-mapped addresses become IPv4.

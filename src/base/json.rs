@@ -209,12 +209,19 @@ fn unicode_escape(text: &[u8]) -> Option<(char, usize)> {
 }
 
 /// Writes a JSON string. Bytes that are not UTF-8 become `%XX`.
+#[inline]
 pub fn push_string(text: &[u8], out: &mut Vec<u8>) {
     out.push(b'"');
+    if scan::has_unprintable_or(b'"', b'\\', text) {
+        push_escaped(text, out);
+    } else {
+        out.extend_from_slice(text);
+    }
+    out.push(b'"');
+}
+
+fn push_escaped(text: &[u8], out: &mut Vec<u8>) {
     uri::as_utf8(text, out, |valid, out| {
-        if !scan::has_any(valid, |byte| (byte < 0x20) | (byte == b'"') | (byte == b'\\')) {
-            return out.extend_from_slice(valid);
-        }
         for &byte in valid {
             match byte {
                 b'"' | b'\\' => out.extend_from_slice(&[b'\\', byte]),
@@ -230,7 +237,6 @@ pub fn push_string(text: &[u8], out: &mut Vec<u8>) {
             }
         }
     });
-    out.push(b'"');
 }
 
 #[cfg(test)]

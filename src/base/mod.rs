@@ -3,6 +3,7 @@
 //! Nothing here touches a file, a socket, the clock or randomness.
 
 pub mod address;
+pub mod digits;
 pub mod id;
 pub mod json;
 pub mod quantity;

@@ -109,15 +109,21 @@ pub struct Span {
 }
 
 impl Span {
+    /// Stands for an absent text. It is smaller than an `Option`, and a record's texts are copied for each line.
+    const ABSENT: Span = Span { start: u32::MAX, end: u32::MAX };
+
+    #[inline]
     pub fn new(range: Range<usize>) -> Span {
         Span { start: range.start as u32, end: range.end as u32 }
     }
 
+    #[inline]
     pub fn range(self) -> Range<usize> {
         self.start as usize..self.end as usize
     }
 
     /// The part of this span that `within` names, counted from the span's start.
+    #[inline]
     pub fn part(self, within: Range<usize>) -> Span {
         let start = self.start as usize;
         Span::new(start + within.start..start + within.end)
@@ -137,21 +143,22 @@ const ABSENT: u64 = u64::MAX;
 pub struct Record {
     /// Only grows until `clear`, so that spans stay valid. Readers refuse lines long before 4 GiB.
     buffer: Vec<u8>,
-    texts: [Option<Span>; TEXTS],
+    texts: [Span; TEXTS],
     numbers: [u64; NUMBERS],
     named: Vec<Named>,
 }
 
 impl Default for Record {
     fn default() -> Record {
-        Record { buffer: Vec::new(), texts: [None; TEXTS], numbers: [ABSENT; NUMBERS], named: Vec::new() }
+        Record { buffer: Vec::new(), texts: [Span::ABSENT; TEXTS], numbers: [ABSENT; NUMBERS], named: Vec::new() }
     }
 }
 
 impl Record {
+    #[inline]
     pub fn clear(&mut self) {
         self.buffer.clear();
-        self.texts = [None; TEXTS];
+        self.texts = [Span::ABSENT; TEXTS];
         self.numbers = [ABSENT; NUMBERS];
         self.named.clear();
     }
@@ -167,10 +174,12 @@ impl Record {
         outcome
     }
 
+    #[inline]
     pub fn number(&self, number: Number) -> Option<u64> {
         Some(self.numbers[number as usize]).filter(|&value| value != ABSENT)
     }
 
+    #[inline]
     pub fn set_number(&mut self, number: Number, value: Option<u64>) {
         self.numbers[number as usize] = value.unwrap_or(ABSENT);
     }
@@ -184,26 +193,37 @@ impl Record {
         self.span(text).map(|span| self.bytes(span))
     }
 
+    #[inline]
     pub fn span(&self, text: Text) -> Option<Span> {
-        self.texts[text as usize]
+        Some(self.texts[text as usize]).filter(|span| span.start != Span::ABSENT.start)
     }
 
+    #[inline]
     pub fn set_span(&mut self, text: Text, span: Option<Span>) {
-        self.texts[text as usize] = span;
+        self.texts[text as usize] = span.unwrap_or(Span::ABSENT);
     }
 
+    #[inline]
     pub fn set_text(&mut self, text: Text, value: &[u8]) {
         let span = self.store(value);
         self.set_span(text, Some(span));
     }
 
     /// The length of all its text.
+    #[inline]
     pub fn size(&self) -> usize {
         self.buffer.len()
     }
 
+    #[inline]
     pub fn bytes(&self, span: Span) -> &[u8] {
         &self.buffer[span.range()]
+    }
+
+    /// A span's bytes and whatever follows them, if the buffer has that much. A fixed size is quicker to copy or search.
+    #[inline(always)]
+    pub fn block<const N: usize>(&self, span: Span) -> Option<&[u8; N]> {
+        self.buffer.get(span.range().start..)?.first_chunk().filter(|_| span.range().len() <= N)
     }
 
     #[inline]
@@ -212,6 +232,7 @@ impl Record {
     }
 
     /// Lets `write` add to the buffer, and returns what it added. `write` must only add.
+    #[inline]
     pub fn append(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> Span {
         let start = self.buffer.len();
         write(&mut self.buffer);
@@ -270,6 +291,7 @@ impl Record {
     }
 
     /// The size that is billed: the whole response, or the body where only that is known.
+    #[inline]
     pub fn billed_bytes(&self) -> Option<u64> {
         self.number(Number::TotalBytes).or_else(|| self.number(Number::EntityBytes))
     }
@@ -298,11 +320,11 @@ impl Record {
             out.extend_from_slice(text);
         };
         let has_number = (0..NUMBERS).map(|at| u32::from(self.numbers[at] != ABSENT) << at);
-        let has_text = (0..TEXTS).map(|at| u32::from(self.texts[at].is_some()) << at);
+        let has_text = (0..TEXTS).map(|at| u32::from(self.texts[at] != Span::ABSENT) << at);
         out.extend(has_number.sum::<u32>().to_le_bytes());
         out.extend(has_text.sum::<u32>().to_le_bytes());
         self.numbers.iter().filter(|&&number| number != ABSENT).for_each(|number| out.extend(number.to_le_bytes()));
-        self.texts.iter().flatten().for_each(|&span| push_text(self.bytes(span), out));
+        self.texts.iter().filter(|&&span| span != Span::ABSENT).for_each(|&span| push_text(self.bytes(span), out));
         for (side, name, value) in self.named() {
             out.push(side as u8);
             push_text(name, out);
@@ -326,7 +348,7 @@ impl Record {
             self.numbers[at] = u64::from_le_bytes(bytes.split_off(..8)?.try_into().ok()?);
         }
         for at in (0..TEXTS).filter(|at| has_text >> at & 1 == 1) {
-            self.texts[at] = Some(self.store(text(&mut bytes)?));
+            self.texts[at] = self.store(text(&mut bytes)?);
         }
         while let Some(&side) = bytes.split_off_first() {
             let side = *[Side::Request, Side::Response, Side::Unknown].get(usize::from(side))?;

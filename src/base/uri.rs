@@ -7,7 +7,11 @@ use crate::base::scan::has_any;
 /// Where the authority stands in `scheme://authority/path`, if the URI has that form.
 #[inline]
 pub fn authority(uri: &[u8]) -> Option<Range<usize>> {
-    let scheme = uri.iter().position(|&byte| !(byte.is_ascii_alphanumeric() || b"+-.".contains(&byte)))?;
+    let scheme = match uri {
+        [b'h', b't', b't', b'p', b':', ..] => 4,
+        [b'h', b't', b't', b'p', b's', b':', ..] => 5,
+        _ => uri.iter().position(|&byte| !(byte.is_ascii_alphanumeric() || b"+-.".contains(&byte)))?,
+    };
     if scheme == 0 || !uri[scheme..].starts_with(b"://") {
         return None;
     }
@@ -29,6 +33,13 @@ pub fn host_of(authority: &[u8]) -> Range<usize> {
     };
     let host = &rest[..length.unwrap_or(rest.len())];
     start..start + host.strip_suffix(b".").unwrap_or(host).len()
+}
+
+/// Whether an authority is just a host in lower case, so that [`host_of`] would leave it as it is.
+#[inline(always)]
+pub fn is_plain_host(authority: &[u8]) -> bool {
+    let is_odd = |byte: u8| (byte.wrapping_sub(b'a') > 25) & (byte.wrapping_sub(b'-') > b'9' - b'-');
+    !has_any(authority, is_odd) && !authority.ends_with(b".")
 }
 
 /// Where the path stands: after the authority, and before the query or fragment.
@@ -79,11 +90,13 @@ pub fn push_percent(byte: u8, out: &mut Vec<u8>) {
 }
 
 /// Copies `text`, with `%XX` for each byte that `is_unsafe` accepts.
-#[inline]
+#[inline(always)]
 pub fn percent_encode(text: &[u8], is_unsafe: impl Fn(u8) -> bool, out: &mut Vec<u8>) {
-    if !has_any(text, &is_unsafe) {
-        return out.extend_from_slice(text);
-    }
+    if has_any(text, &is_unsafe) { encode_each(text, is_unsafe, out) } else { out.extend_from_slice(text) }
+}
+
+#[inline(never)]
+fn encode_each(text: &[u8], is_unsafe: impl Fn(u8) -> bool, out: &mut Vec<u8>) {
     let mut rest = text;
     while let Some(at) = rest.iter().position(|&byte| is_unsafe(byte)) {
         out.extend_from_slice(&rest[..at]);
@@ -108,6 +121,7 @@ pub fn as_utf8(text: &[u8], out: &mut Vec<u8>, write: impl Fn(&[u8], &mut Vec<u8
 }
 
 /// Copies `text` as valid UTF-8, with `%XX` for each byte that is not.
+#[inline]
 pub fn push_utf8(text: &[u8], out: &mut Vec<u8>) {
     as_utf8(text, out, |valid, out| out.extend_from_slice(valid));
 }

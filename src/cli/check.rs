@@ -91,7 +91,7 @@ fn sample(plan: &Arc<Plan>, input: &Input, path: &Path) -> anyhow::Result<Sample
     let mut worker = Worker::new(Arc::clone(plan), random::nonces()?);
     let mut workspace = Workspace::new(random::nonces()?);
     let mut sample = Sample::default();
-    let mut owners = Vec::new();
+    let mut room = Vec::new();
     parser.look_ahead(&lines.join(&b'\n'));
     for (number, line) in (1..).zip(&lines) {
         match parser.parse(line, &mut worker.record) {
@@ -115,7 +115,7 @@ fn sample(plan: &Arc<Plan>, input: &Input, path: &Path) -> anyhow::Result<Sample
         let host = record.text(Text::Host);
         sample.reportable +=
             usize::from(record.get(&Hits::default().response_id).and(record.number(Number::Cached)).is_some());
-        plan.hosts.find(host, &mut owners);
+        let owners = plan.hosts.find(host, &mut room);
         sample.hostless += usize::from(host.is_none());
         sample.unrouted += usize::from(owners.is_empty());
         sample.unrouted_host = sample
@@ -141,7 +141,7 @@ fn sample(plan: &Arc<Plan>, input: &Input, path: &Path) -> anyhow::Result<Sample
         );
         sample.shown.extend((sample.requests <= SHOWN).then_some(shown));
         if is_transformed && sample.requests == 1 {
-            sample.shown.extend(as_transformed(plan, &owners, record)?);
+            sample.shown.extend(as_transformed(plan, owners, record)?);
         }
     }
     sample.detected = parser.detected().map(str::to_owned);

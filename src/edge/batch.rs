@@ -11,7 +11,7 @@ use crate::base::record::{Number, Record, Text};
 use crate::base::rollup::Rollups;
 use crate::base::time::{self, Nanos, TimeSpan, Timestamp};
 use crate::config::plan::{Input, Plan};
-use crate::format::access_log::{Caveat, Line, Parser, State};
+use crate::format::access_log::{Caveat, Line, Marks, Parser, State};
 use crate::format::codec::{Billed, Workspace};
 use crate::format::route::{self, Selection};
 use crate::format::thinner;
@@ -71,6 +71,7 @@ pub fn hash_line(line: &[u8]) -> u64 {
 }
 
 impl Request {
+    #[inline]
     fn new(range: Range<usize>, record: &Record) -> Request {
         let number = |number| record.number(number).unwrap_or(0);
         let time = number(Number::End);
@@ -198,6 +199,7 @@ pub struct Worker {
     scratches: Vec<route::Scratch>,
     owners: Vec<usize>,
     decoded: Vec<u8>,
+    marks: Marks,
 }
 
 impl Worker {
@@ -210,23 +212,23 @@ impl Worker {
             scratches,
             owners: Vec::new(),
             decoded: Vec::new(),
+            marks: Marks::default(),
         }
     }
 
     /// Adds whole lines to the batch. The last need not end in a line feed.
     pub fn lines(&mut self, input: &Input, parser: &mut Parser, text: &[u8], to: Recipients, batch: &mut Batch) {
         parser.look_ahead(text);
-        let mut start = 0;
-        let unterminated = (!text.is_empty() && !text.ends_with(b"\n")).then_some(text.len());
-        for end in memchr::memchr_iter(b'\n', text).chain(unterminated) {
-            match parser.parse(&text[start..end], &mut self.record) {
+        let mut marks = std::mem::take(&mut self.marks);
+        for line in marks.lines(text) {
+            match parser.parse_marked(&line, &mut self.record) {
                 Line::Request => {
                     self.complete(input);
-                    self.take_request(start..end, to, batch);
+                    self.take_request(line.range(), to, batch);
                 }
                 Line::Repeated(count) => {
                     self.complete(input);
-                    (0..count).for_each(|_| self.take_request(start..end, to, batch));
+                    (0..count).for_each(|_| self.take_request(line.range(), to, batch));
                 }
                 Line::Hop { hop, count } => {
                     batch.counts.add_hops(hop, count.into());
@@ -240,15 +242,15 @@ impl Worker {
                 Line::Rejected(reason) => {
                     let parser = Some(parser.state_for_retry()).filter(|state| *state != State::default());
                     let reason = reason.to_string();
-                    batch.rejections.push(Rejection { range: start..end, index: batch.line_count, reason, parser });
+                    batch.rejections.push(Rejection { range: line.range(), index: batch.line_count, reason, parser });
                     batch.trailing_rejections += 1;
                     batch.counts.lines += 1;
                     batch.counts.rejected += 1;
                 }
             }
             batch.line_count += 1;
-            start = end + 1;
         }
+        self.marks = marks;
         batch.caveats = parser.caveats();
         batch.caveats.retain(|caveat| !caveat.is_about_the_server());
         batch
@@ -264,6 +266,7 @@ impl Worker {
     }
 
     /// Fills in what an edge knows of a request beyond its line.
+    #[inline]
     pub fn complete(&mut self, input: &Input) {
         input.clients.apply(&mut self.record, &mut self.decoded);
         if self.plan.writes_names {
@@ -305,9 +308,8 @@ impl Worker {
     /// Returns whether any destination is due the record.
     fn route_by_plan(&mut self, left_out: &[usize], batch: &mut Batch) -> bool {
         let Worker { plan, record, workspace, scratches, owners, .. } = self;
-        plan.hosts.find(record.text(Text::Host), owners);
         let mut is_routed = false;
-        for &owner in owners.iter() {
+        for &owner in plan.hosts.find(record.text(Text::Host), owners) {
             let partner = &plan.partners[owner];
             record.temporarily(|record| {
                 let verdict = partner.rules.judge(record);

@@ -5,7 +5,10 @@
 //!
 //! A line loses its `wrapper`s, is split by a `layout`, and its values are gathered in a `draft`.
 //! What each server's variables mean is in its `dialect`. With no format named, `auto` chooses one.
+//!
+//! Lines that come with their `marks` first try the `express` way, which reads the usual line several times faster.
 
+mod action;
 mod auto;
 mod cache_state;
 mod caveat;
@@ -18,17 +21,21 @@ mod draft;
 mod element;
 mod error;
 mod escape;
+mod express;
 mod field_map;
 mod format;
 mod guess;
 mod json_line;
+mod json_shape;
 mod kind;
 mod layout;
 mod line;
+mod marks;
 mod mismatch;
 mod notice;
 mod parser;
 mod pasted;
+mod reader;
 mod resaved;
 mod state;
 mod step;
@@ -44,6 +51,7 @@ pub use field_map::Mapping;
 pub use format::Format;
 pub use kind::Kind;
 pub use line::{Hop, HopCounts, Line, MAX_LINE, Reason, take_lines, trim};
+pub use marks::Marks;
 pub use parser::Parser;
 pub use resaved::as_lines;
 pub use state::State;

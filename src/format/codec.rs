@@ -3,6 +3,7 @@
 //! Framing, headers and hashes belong to [`crate::format::container`].
 
 mod decode;
+mod direct;
 mod encode;
 mod error;
 mod field;
@@ -17,6 +18,7 @@ mod scrub;
 mod seen;
 mod split;
 mod value;
+mod write;
 
 pub use decode::{Decoder, MAX_RECORD};
 pub use encode::{Billed, Encoder, Workspace};
@@ -28,3 +30,6 @@ pub use record_type::{CDNI, Custom, Encoding, Percent, RecordType};
 pub use redact::Redactor;
 pub use row::{Flaws, Row};
 pub use scrub::without_copies;
+
+#[cfg(test)]
+mod tests;

@@ -51,10 +51,20 @@ impl Rollups {
             Some(at) if self.place.0 == bucket => at,
             _ => self.turn_to(bucket),
         };
-        Key::of(request).marked(self.overflow).write(&mut self.key);
+        let key = Key::of(request).marked(self.overflow);
+        let sums = Sums::of_one(request.measures);
+        match self.open[at].1.row_of(&key) {
+            Some(row) => row.merge(&sums),
+            None => self.add_under_new_key(at, key, &sums),
+        }
+    }
+
+    #[inline(never)]
+    fn add_under_new_key(&mut self, at: usize, key: Key, sums: &Sums) {
+        key.write(&mut self.key);
         let sheet = &mut self.open[at].1;
         let before = sheet.rows();
-        sheet.add(&self.key, &Sums::of_one(request.measures));
+        sheet.add(&self.key, sums);
         self.open_rows += sheet.rows() - before;
         self.pack_if_large();
     }

@@ -3,8 +3,10 @@
 //! The host and the ccid come first, each after its length plus one, or a zero if there is none. Then come two bytes of
 //! region, two of the status plus one, and one of flags.
 
+use std::hash::{BuildHasher, Hasher};
+
 use crate::base::rollup::row::{Overflow, Request, region_of};
-use crate::base::uri;
+use crate::base::{scan, uri};
 
 /// A longer host, ccid or node is not kept apart.
 pub(super) const MAX_NAME: usize = 254;
@@ -91,11 +93,39 @@ impl<'k> Key<'k> {
                 break;
             }
         }
+        out.extend_from_slice(&self.ending());
+    }
+
+    /// The bytes after its names.
+    #[inline(always)]
+    fn ending(&self) -> [u8; 5] {
         let [first, second] = self.region.and_then(|region| region.first_chunk().copied()).unwrap_or([0, 0]);
         let [high, low] = self.status.map_or(0, |status| status as u16 + 1).to_be_bytes();
         let cache = self.is_hit.map_or(0, |is_hit| if is_hit { IS_HIT } else { IS_MISS });
         let flags = cache | (u8::from(self.is_timeless) * IS_TIMELESS) | (self.overflow as u8) << OVERFLOW_SHIFT;
-        out.extend_from_slice(&[first, second, high, low, flags]);
+        [first, second, high, low, flags]
+    }
+
+    /// Whether `bytes` are this key's, with its names just as they are. It saves writing the key to look it up.
+    #[inline(always)]
+    pub fn is(&self, mut bytes: &[u8]) -> bool {
+        let mut has = |name: Option<&[u8]>| match (take_name(&mut bytes), name) {
+            (Some(Some(written)), Some(name)) => written.len() == name.len() && scan::starts_with(written, name),
+            (written, name) => written == Some(None) && name.is_none(),
+        };
+        has(self.host) && has(self.ccid) && *bytes == self.ending()
+    }
+
+    #[inline(always)]
+    pub fn hash(&self, state: &impl BuildHasher) -> u64 {
+        let [a, b, c, d, e] = self.ending();
+        let mut hasher = state.build_hasher();
+        hasher.write(self.host.unwrap_or_default());
+        if let Some(ccid) = self.ccid {
+            hasher.write(ccid);
+        }
+        hasher.write_u64(u64::from_le_bytes([a, b, c, d, e, 0, 0, 0]));
+        hasher.finish()
     }
 
     #[inline]

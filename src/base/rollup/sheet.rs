@@ -3,7 +3,8 @@
 //! Packed rows are in the order of their keys. Each has how much of the key before it is repeated, the rest of its key,
 //! and its sums. Whole numbers are varints.
 
-use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
 use prost::encoding::{decode_varint, encode_varint};
 use serde::{Deserialize, Serialize};
 
@@ -160,11 +161,16 @@ impl Sheet {
 /// The same additions, in the same order, always leave the same rows. So every collector of a store has the same.
 #[derive(Debug, Default)]
 pub struct OpenSheet {
-    /// By the bytes of their keys.
-    rows: HashMap<Box<[u8]>, Sums>,
+    /// Each with the bytes of its key.
+    rows: HashTable<(Box<[u8]>, Sums)>,
+    hashing: RandomState,
     overflow: Overflow,
     /// Room for a key that is being made.
     spare: Vec<u8>,
+}
+
+fn hash(key: &[u8], hashing: &RandomState) -> u64 {
+    Key::read(key).map_or(0, |key| key.hash(hashing))
 }
 
 impl OpenSheet {
@@ -182,7 +188,7 @@ impl OpenSheet {
         let mut open = OpenSheet::default();
         sheet.each_packed(|key, sums| {
             open.overflow = open.overflow.max(Key::read(key)?.overflow);
-            open.rows.insert(key.into(), sums);
+            open.insert(key, sums);
             Some(())
         })?;
         Ok(open)
@@ -198,12 +204,23 @@ impl OpenSheet {
         })
     }
 
-    #[inline]
+    /// A key with a name that [`Key::write`] would change has no row.
+    #[inline(always)]
+    pub(super) fn row_of(&mut self, key: &Key) -> Option<&mut Sums> {
+        self.rows.find_mut(key.hash(&self.hashing), |(bytes, _)| key.is(bytes)).map(|(_, sums)| sums)
+    }
+
     pub(super) fn add(&mut self, key: &[u8], sums: &Sums) {
-        match self.rows.get_mut(key) {
-            Some(known) => known.merge(sums),
+        match self.rows.find_mut(hash(key, &self.hashing), |(bytes, _)| **bytes == *key) {
+            Some((_, known)) => known.merge(sums),
             None => self.admit(key, sums),
         }
+    }
+
+    /// The key has no row yet.
+    fn insert(&mut self, key: &[u8], sums: Sums) {
+        let hashing = &self.hashing;
+        self.rows.insert_unique(hash(key, hashing), (key.into(), sums), |(bytes, _)| hash(bytes, hashing));
     }
 
     /// Finds a row for the sums of a key that has none. The key's bytes are ones that [`Key::write`] made.
@@ -215,7 +232,7 @@ impl OpenSheet {
             MAX_ROWS.. if key.host.or(key.region).is_some() => Overflow::Host,
             _ => {
                 self.overflow = self.overflow.max(key.overflow);
-                self.rows.insert(bytes.into(), *sums);
+                self.insert(bytes, *sums);
                 return;
             }
         };

@@ -3,6 +3,8 @@
 //! The forms that stand in every line are read and written here by hand, for speed. Time zones and
 //! `strftime` patterns are left to `jiff`.
 
+pub use crate::base::digits::parse_integer;
+
 pub type Nanos = u64;
 
 pub const MILLISECOND: Nanos = 1_000_000;
@@ -24,6 +26,7 @@ pub struct Written {
 
 impl Written {
     /// The instant, taking a time with no offset for UTC.
+    #[inline]
     pub fn instant(self) -> Option<Nanos> {
         let seconds = self.wall_seconds - i64::from(self.offset_seconds.unwrap_or(0));
         let nanos = u64::try_from(seconds).ok()?.checked_mul(SECOND)?.checked_add(self.fraction.unwrap_or(0))?;
@@ -57,16 +60,22 @@ fn digits(text: &[u8], at: usize) -> Option<u32> {
     (tens.max(ones) < 10).then_some(tens * 10 + ones)
 }
 
-/// A whole number of at most 19 digits.
-pub fn parse_integer(text: &[u8]) -> Option<u64> {
-    if text.is_empty() || text.len() > 19 {
-        return None;
-    }
-    text.iter().try_fold(0, |value, byte| byte.is_ascii_digit().then(|| value * 10 + u64::from(byte - b'0')))
+/// A decimal count of `unit`, such as `1.25`, in nanoseconds.
+#[inline]
+pub fn parse_decimal(text: &[u8], unit: Nanos) -> Option<Nanos> {
+    let usual = if unit == SECOND { parse_seconds_and_millis(text) } else { None };
+    usual.or_else(|| parse_any_decimal(text, unit))
 }
 
-/// A decimal count of `unit`, such as `1.25`, in nanoseconds.
-pub fn parse_decimal(text: &[u8], unit: Nanos) -> Option<Nanos> {
+/// Seconds with exactly three decimals.
+#[inline(always)]
+pub fn parse_seconds_and_millis(text: &[u8]) -> Option<Nanos> {
+    let (whole, [b'.', millis @ ..]) = text.split_last_chunk::<4>()? else { return None };
+    let seconds = parse_integer(whole).filter(|&seconds| seconds < LATEST / SECOND)?;
+    Some(seconds * SECOND + parse_integer(millis)? * MILLISECOND)
+}
+
+fn parse_any_decimal(text: &[u8], unit: Nanos) -> Option<Nanos> {
     let exact = || {
         let point = text.iter().position(|&byte| byte == b'.').unwrap_or(text.len());
         let whole = parse_integer(&text[..point])?.checked_mul(unit)?;
@@ -208,6 +217,7 @@ pub fn push_clock(time: Nanos, out: &mut Vec<u8>) {
 }
 
 /// Writes the part of `nanos` that is under a second, as `.` and three, six or nine decimals.
+#[inline]
 pub fn push_fraction(nanos: Nanos, out: &mut Vec<u8>) {
     let group = |value: u32| [b'0' + (value / 100 % 10) as u8, pair(value)[0], pair(value)[1]];
     let nanos = (nanos % SECOND) as u32;
@@ -240,8 +250,12 @@ pub fn date(time: Nanos) -> String {
 }
 
 /// The first and the last instant of two spans together.
+#[inline]
 pub fn widen(known: Option<(Nanos, Nanos)>, more: Option<(Nanos, Nanos)>) -> Option<(Nanos, Nanos)> {
-    known.into_iter().chain(more).reduce(|(first, last), (earlier, later)| (first.min(earlier), last.max(later)))
+    match (known, more) {
+        (Some((first, last)), Some((earlier, later))) => Some((first.min(earlier), last.max(later))),
+        _ => known.or(more),
+    }
 }
 
 #[cfg(test)]
@@ -279,5 +293,8 @@ mod tests {
         assert_eq!(parse_decimal(b"2.5", MILLISECOND), Some(2_500_000));
         assert_eq!(parse_decimal(b"5e-3", SECOND), Some(5 * MILLISECOND));
         assert_eq!(parse_decimal(b"1.2.3", SECOND), None);
+        assert_eq!(parse_decimal(b"1798146915.035", SECOND), Some(1_798_146_915_035_000_000));
+        assert_eq!(parse_decimal(b"1.5e3", SECOND), Some(1500 * SECOND));
+        assert_eq!(parse_decimal(b"7258118400.000", SECOND), None);
     }
 }

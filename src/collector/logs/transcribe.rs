@@ -13,7 +13,7 @@ use crate::base::record::{Number, Record, Text};
 use crate::base::time::{SECOND, TimeSpan, Timestamp};
 use crate::config::plan::{LEAST_QUIET, Logs, Source};
 use crate::config::written::OnOverlap;
-use crate::format::access_log::{self, Caveat, Line, MAX_LINE, Parser};
+use crate::format::access_log::{self, Caveat, Line, MAX_LINE, Marks, Parser};
 use crate::format::codec::{Flaws, Redactor};
 use crate::format::{compression, route};
 use crate::state::ledger::{LogFile, LogForm};
@@ -136,17 +136,20 @@ impl<'t, W: Write> Transcriber<'t, W> {
         let mut parser = Parser::new(Arc::clone(&self.logs.format), Default::default());
         let mut place = Place { file: name, line: 0, offset: Offset(0) };
         let mut text = Vec::new();
+        let mut marks = Marks::default();
         let mut is_open_ended = false;
         while !input.fill_buf().map_err(of_reading)?.is_empty() {
             text.clear();
             access_log::take_lines(&mut input, &mut text).map_err(of_reading)?;
             parser.look_ahead(&text);
-            for line in text.split_inclusive(|&byte| byte == b'\n') {
+            for line in marks.lines(&text) {
                 place.line += 1;
-                if self.add(&mut parser, line.strip_suffix(b"\n").unwrap_or(line), place)? {
-                    is_open_ended = !line.ends_with(b"\n");
+                let is_ended = line.range().end < text.len();
+                let outcome = parser.parse_marked(&line, &mut self.record);
+                if self.add(&parser, outcome, line.bytes(), place)? {
+                    is_open_ended = !is_ended;
                 }
-                place.offset.0 += line.len() as u64;
+                place.offset.0 += line.bytes().len() as u64 + u64::from(is_ended);
             }
             if place.line > MAX_LINES {
                 return Err(Unreadable::TooManyLines);
@@ -174,13 +177,13 @@ impl<'t, W: Write> Transcriber<'t, W> {
             return self.add_rejected(Trace::default(), entry);
         };
         let mut parser = Parser::new(Arc::clone(&self.logs.format), entry.parser.clone().unwrap_or_default());
-        self.add(&mut parser, &text, Place { file: &entry.file, line: entry.line, offset: entry.offset }).map(drop)
+        let outcome = parser.parse(&text, &mut self.record);
+        self.add(&parser, outcome, &text, Place { file: &entry.file, line: entry.line, offset: entry.offset }).map(drop)
     }
 
-    /// Returns whether the line has an entry. A blank line and a directive have none, so that they may differ between
+    /// Takes a line that has just been parsed. Returns whether it has an entry. A blank line and a directive have none, so that they may differ between
     /// two copies of a log.
-    fn add(&mut self, parser: &mut Parser, line: &[u8], place: Place) -> io::Result<bool> {
-        let outcome = parser.parse(line, &mut self.record);
+    fn add(&mut self, parser: &Parser, outcome: Line, line: &[u8], place: Place) -> io::Result<bool> {
         let trimmed = access_log::trim(line);
         if outcome == Line::Skipped && matches!(trimmed, [] | [b'#', ..]) {
             return Ok(false);

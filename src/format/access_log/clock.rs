@@ -5,6 +5,7 @@ use jiff::tz::{AmbiguousOffset, TimeZone};
 
 use super::defaults::Defaults;
 use super::var::TimeForm;
+use crate::base::scan;
 use crate::base::time::{self, DAY_SECONDS, MILLISECOND, Nanos, SECOND, Written};
 
 /// A Common Log Format time at the start of `text`, and its length. Some writers do not pad the day.
@@ -28,16 +29,20 @@ pub struct LastTime {
 
 impl LastTime {
     /// The date and time at the start of `text`, in a form that has both, and its length.
-    #[inline]
+    #[inline(always)]
     pub fn prefix(&mut self, form: &TimeForm, text: &[u8]) -> Option<(Written, usize)> {
         let may_be_iso = !matches!(form, TimeForm::Clf);
         let may_be_clf = !matches!(form, TimeForm::Iso);
         if let Some((written, is_clf)) = self.written
             && (if is_clf { may_be_clf } else { may_be_iso })
-            && text.starts_with(&self.text)
+            && scan::starts_with(text, &self.text)
         {
             return Some((written, self.text.len()));
         }
+        self.read(may_be_iso, may_be_clf, text)
+    }
+
+    fn read(&mut self, may_be_iso: bool, may_be_clf: bool, text: &[u8]) -> Option<(Written, usize)> {
         let iso = may_be_iso.then(|| time::iso_prefix(text)).flatten();
         let (written, length) = iso.or_else(|| may_be_clf.then(|| clf_prefix(text))?)?;
         // Only an offset ends a time for certain, whatever follows it.
@@ -62,7 +67,8 @@ pub struct Clock {
 
 impl Clock {
     /// Keeps the more exact of two readings of the same moment.
-    fn set_whole(&mut self, written: Written) {
+    #[inline(always)]
+    pub fn set_whole(&mut self, written: Written) {
         let merit = |written: &Written| (written.fraction.is_some(), written.offset_seconds.is_some());
         if self.whole.is_none_or(|known| merit(&written) > merit(&known)) {
             self.whole = Some(written);
@@ -71,9 +77,14 @@ impl Clock {
 
     fn set_epoch(&mut self, text: &[u8], unit: Nanos) -> Option<()> {
         let nanos = time::parse_decimal(text, unit)?;
-        let fraction = (unit < SECOND || text.contains(&b'.')).then_some(nanos % SECOND);
-        self.set_whole(Written { wall_seconds: (nanos / SECOND) as i64, fraction, offset_seconds: Some(0) });
+        self.set_instant(nanos, (unit < SECOND || text.contains(&b'.')).then_some(nanos % SECOND));
         Some(())
+    }
+
+    /// `fraction` is the part of it under a second, if that was written.
+    #[inline(always)]
+    pub fn set_instant(&mut self, nanos: Nanos, fraction: Option<Nanos>) {
+        self.set_whole(Written { wall_seconds: (nanos / SECOND) as i64, fraction, offset_seconds: Some(0) });
     }
 
     pub fn set(&mut self, form: &TimeForm, text: &[u8], last: &mut LastTime) -> Option<()> {
@@ -115,7 +126,7 @@ impl Clock {
         Some(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn instant(&self, defaults: &Defaults, last_local_second: &mut i64) -> Option<Nanos> {
         let mut written = self.whole.or_else(|| {
             let wall_seconds = self.days? * DAY_SECONDS as i64 + self.seconds_of_day?;

@@ -1,14 +1,15 @@
 //! Gathers the variables of one line, in any order, and makes a record of them.
 
+use super::action::Action;
 use super::cache_state::{is_hit, is_hit_by_rfc_9211, is_revalidated};
 use super::clock::{Clock, LastTime};
 use super::defaults::Defaults;
 use super::escape::Escape;
 use super::line::Hop;
 use super::target::Target;
-use super::var::{Moment, Rank, Var};
+use super::var::{Moment, Rank, TimeForm, Var};
 use crate::base::address;
-use crate::base::record::{MAX_BYTES, Number, Record, Slot, Text};
+use crate::base::record::{MAX_BYTES, Number, Record, Slot, Span, Text};
 use crate::base::time::{self, LATEST, MILLISECOND, Nanos, SECOND};
 
 #[derive(Clone, Copy, Default)]
@@ -74,6 +75,7 @@ fn duration(text: &[u8], unit: Nanos) -> Option<Nanos> {
     })
 }
 
+#[inline(always)]
 fn status(text: &[u8]) -> Option<u64> {
     time::parse_integer(text).filter(|&code| code < 1000)
 }
@@ -81,12 +83,26 @@ fn status(text: &[u8]) -> Option<u64> {
 impl<'r> Draft<'r> {
     #[inline]
     pub fn new(record: &'r mut Record, line: &[u8], last_time: &'r mut LastTime) -> Draft<'r> {
-        record.clear();
         let is_plain = memchr::memchr2(b'\r', b'\\', line).is_none();
+        Draft { is_plain, has_carriage_return: !is_plain && line.contains(&b'\r'), ..Draft::empty(record, last_time) }
+    }
+
+    /// For a line with no CR and no backslash. The record's text begins with the line, so that a value's place in the
+    /// line is its span.
+    #[inline(always)]
+    pub fn of_plain_line(record: &'r mut Record, line: &[u8], last_time: &'r mut LastTime) -> Draft<'r> {
+        let draft = Draft::empty(record, last_time);
+        draft.record.store(line);
+        draft
+    }
+
+    #[inline(always)]
+    fn empty(record: &'r mut Record, last_time: &'r mut LastTime) -> Draft<'r> {
+        record.clear();
         Draft {
             record,
-            is_plain,
-            has_carriage_return: !is_plain && line.contains(&b'\r'),
+            is_plain: true,
+            has_carriage_return: false,
             last_time,
             start: Clock::default(),
             end: Clock::default(),
@@ -96,6 +112,68 @@ impl<'r> Draft<'r> {
             is_sampled: false,
             is_unanswered: false,
         }
+    }
+
+    /// Does what [`Draft::set`] would, for a usual value of a plain line. Returns false if it has done nothing.
+    #[inline(always)]
+    pub fn set_usual(&mut self, action: Action, text: &[u8], span: Span) -> bool {
+        let record = &mut *self.record;
+        // No shorter text is taken as it is, since a dash may mean several things.
+        let is_text = text.len() > 1;
+        match action {
+            Action::Text(slot) if is_text => record.set_span(slot, Some(span)),
+            Action::RequestLine if is_text => self.url.request_line = Some(span),
+            Action::Client(rank) if is_text && wins(&mut self.ranks.client, rank) => {
+                record.set_span(Text::ClientIp, Some(span));
+            }
+            Action::Host(rank) if is_text && wins(&mut self.url.host_rank, rank) => self.url.host = Some(span),
+            Action::Target(rank) if is_text && wins(&mut self.ranks.target, rank) => self.url.target = Some(span),
+            Action::Status(rank)
+                if let Some(code @ 1..) = status(text)
+                    && wins(&mut self.ranks.status, rank) =>
+            {
+                record.set_number(Number::Status, Some(code));
+            }
+            Action::Size(number) if let Some(bytes @ ..=MAX_BYTES) = time::parse_integer(text) => {
+                record.set_number(number, Some(bytes));
+            }
+            Action::Port if let Some(port @ ..=65_535) = time::parse_integer(text) => {
+                record.set_number(Number::ServerPort, Some(port));
+            }
+            Action::Seconds(rank)
+                if let Some(nanos) = time::parse_seconds_and_millis(text)
+                    && wins(&mut self.ranks.duration, rank) =>
+            {
+                record.set_number(Number::Duration, Some(nanos));
+            }
+            Action::Epoch(moment) if let Some(nanos) = time::parse_seconds_and_millis(text) => {
+                self.clock(moment).set_instant(nanos, Some(nanos % SECOND));
+            }
+            Action::Scheme if matches!(text, b"https" | b"http") => self.url.https = Some(text.len() == 5),
+            Action::Cache if matches!(text, b"HIT" | b"MISS") => {
+                record.set_number(Number::Cached, Some(u64::from(text.len() == 3)));
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    #[inline(always)]
+    pub fn set_number(&mut self, number: Number, value: Option<u64>) {
+        self.record.set_number(number, value);
+    }
+
+    /// Reads the time at the start of `text`, and returns its length.
+    #[inline(always)]
+    pub fn take_time(&mut self, form: &TimeForm, moment: Moment, text: &[u8]) -> Option<usize> {
+        let (written, length) = self.last_time.prefix(form, text)?;
+        self.clock(moment).set_whole(written);
+        Some(length)
+    }
+
+    #[inline(always)]
+    fn clock(&mut self, moment: Moment) -> &mut Clock {
+        if moment == Moment::Start { &mut self.start } else { &mut self.end }
     }
 
     /// Takes one variable. An error says what was expected; only the values that a bill rests on can fail.
@@ -275,6 +353,21 @@ impl<'r> Draft<'r> {
 
     /// Completes the record. A line with no time cannot be billed, and is an error.
     pub fn finish(&mut self, defaults: &Defaults, last_local_second: &mut i64) -> Result<(), &'static str> {
+        self.complete_numbers(defaults, last_local_second)?;
+        self.url.finish(self.record, defaults);
+        Ok(())
+    }
+
+    /// The same, with short cuts for the usual request.
+    #[inline(always)]
+    pub fn finish_usual(&mut self, defaults: &Defaults, last_local_second: &mut i64) -> Result<(), &'static str> {
+        self.complete_numbers(defaults, last_local_second)?;
+        self.url.finish_usual(self.record, defaults);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn complete_numbers(&mut self, defaults: &Defaults, last_local_second: &mut i64) -> Result<(), &'static str> {
         let start = self.start.instant(defaults, last_local_second);
         let end = self.end.instant(defaults, last_local_second);
         let duration = self.record.number(Number::Duration).or_else(|| end?.checked_sub(start?));
@@ -282,10 +375,10 @@ impl<'r> Draft<'r> {
         self.record.set_number(Number::End, Some(end));
         self.record.set_number(Number::Duration, duration.filter(|&duration| duration <= end));
         self.complete_sizes(defaults);
-        self.url.finish(self.record, defaults);
         Ok(())
     }
 
+    #[inline(always)]
     fn complete_sizes(&mut self, defaults: &Defaults) {
         let sizes = [Number::TotalBytes, Number::EntityBytes, Number::HeaderBytes];
         let record = &mut *self.record;

@@ -14,7 +14,7 @@ use crate::base::record::{Side, Wanted};
 use crate::base::scan;
 
 /// Keys longer than this are never mapped.
-const MAX_KEY: usize = 96;
+pub const MAX_KEY: usize = 96;
 /// Stands for a variable while a format is parsed as JSON. It is from Unicode's area for private use.
 const PLACEHOLDER: char = '\u{e000}';
 
@@ -131,10 +131,10 @@ impl Keys {
 }
 
 #[derive(Clone, Debug)]
-struct Node {
+pub struct Node {
     path: String,
-    vars: Vec<Var>,
-    escape: Escape,
+    pub vars: Vec<Var>,
+    pub escape: Escape,
     /// A bit for each signature that this key is in.
     signs: u8,
     /// By key, in lower case.
@@ -148,6 +148,18 @@ impl Default for Node {
 }
 
 impl Node {
+    /// `room` is scratch space.
+    #[inline]
+    pub fn child(&self, key: &[u8], room: &mut [u8; MAX_KEY]) -> Option<&Node> {
+        if !scan::has_any(key, |byte| byte.is_ascii_uppercase()) {
+            return self.children.get(key);
+        }
+        let lower = room.get_mut(..key.len())?;
+        lower.copy_from_slice(key);
+        lower.make_ascii_lowercase();
+        self.children.get(&*lower)
+    }
+
     /// Changes the node of a path, which is in lower case. `a.b` is a nested key, or one key with a dot in it.
     fn change(&mut self, path: &str, change: impl Fn(&mut Node)) {
         for parts in [path.split('.').collect(), vec![path]] {
@@ -160,7 +172,7 @@ impl Node {
 
 #[derive(Clone, Debug)]
 pub struct JsonLine {
-    root: Node,
+    pub root: Node,
     /// The first key of each signature, for messages.
     signatures: Vec<String>,
     leaves_out_zeros: bool,
@@ -185,6 +197,12 @@ impl JsonLine {
         JsonLine { root, signatures, leaves_out_zeros: keys.leaves_out_zeros }
     }
 
+    /// Whether a line with the right keys has given enough to be about a request.
+    #[inline]
+    pub fn is_request(&self, draft: &Draft) -> bool {
+        draft.has_response() || self.leaves_out_zeros
+    }
+
     pub fn parse<'t>(&'t self, line: &[u8], draft: &mut Draft) -> Result<(), Mismatch<'t>> {
         let mut scanner = Scanner::new(line);
         let mut signs = 0;
@@ -192,7 +210,7 @@ impl JsonLine {
         scanner.end()?;
         match self.signatures.get(signs.trailing_ones() as usize) {
             Some(key) => Err(Mismatch::value(0, "a key", key)),
-            _ if draft.has_response() || self.leaves_out_zeros => Ok(()),
+            _ if self.is_request(draft) => Ok(()),
             _ => Err(Mismatch::value(
                 1,
                 "a status or a size under a known key, or one that `fields` names,",
@@ -205,14 +223,7 @@ impl JsonLine {
 fn walk<'t>(node: &'t Node, scanner: &mut Scanner, draft: &mut Draft, signs: &mut u8) -> Result<(), Mismatch<'t>> {
     let mut lower = [0; MAX_KEY];
     scanner.object(|scanner, key| {
-        let child = match scan::has_any(key, |byte| byte.is_ascii_uppercase()) {
-            false => node.children.get(key),
-            true => lower.get_mut(..key.len()).and_then(|lower| {
-                lower.copy_from_slice(key);
-                lower.make_ascii_lowercase();
-                node.children.get(&*lower)
-            }),
-        };
+        let child = node.child(key, &mut lower);
         *signs |= child.map_or(0, |child| child.signs);
         match (child, scanner.peek()) {
             (Some(child), Some(b'{')) if !child.children.is_empty() => walk(child, scanner, draft, signs),

@@ -1,22 +1,22 @@
 //! Reads one log, line by line.
 
 use std::num::NonZeroU8;
-use std::ops::Range;
 use std::sync::Arc;
 
 use super::auto::{self, Chosen, SAMPLE_LINES, TRIAL_LINES};
 use super::caveat::Caveat;
-use super::clock::LastTime;
 use super::columns::Columns;
 use super::dialect::w3c;
-use super::draft::Draft;
 use super::format::Format;
 use super::guess::HostColumn;
+use super::json_shape::Shape;
 use super::kind::Kind;
 use super::layout::Layout;
 use super::line::{Line, MAX_LINE, Reason, trim};
+use super::marks::{MarkedLine, PlainLine};
 use super::mismatch::Mismatch;
 use super::notice;
+use super::reader::Reader;
 use super::resaved;
 use super::state::{Choice, State, Stream};
 use super::wrapper::{self, Message};
@@ -33,38 +33,14 @@ enum Preferred {
     Guessed(Layout),
 }
 
-/// What [`Reader::read`] needs beyond the layouts, apart from the parser so that both can be borrowed.
-#[derive(Default)]
-struct Reader {
-    spans: Vec<Range<usize>>,
-    last_time: LastTime,
-    is_sampled: bool,
-}
-
-impl Reader {
+impl Preferred {
     #[inline(always)]
-    fn read<'l>(
-        &mut self,
-        layout: &'l Layout,
-        declared: Option<&'l Columns>,
-        format: &Format,
-        line: &[u8],
-        state: &mut State,
-        record: &mut Record,
-    ) -> Result<Line, Mismatch<'l>> {
-        let mut draft = Draft::new(record, line, &mut self.last_time);
-        if draft.has_carriage_return {
-            return Ok(Line::Rejected(Reason::CarriageReturn));
+    fn layouts<'l>(&'l self, format: &'l Format) -> &'l [Layout] {
+        match self {
+            Preferred::Nothing => &[],
+            Preferred::Candidate(index) => &format.candidates[*index].layouts,
+            Preferred::Guessed(layout) => std::slice::from_ref(layout),
         }
-        layout.parse(line, declared, &mut self.spans, &mut draft)?;
-        let finished = draft.finish(&format.defaults, &mut state.last_local_second);
-        finished.map_err(|what| Mismatch::value(line.len(), what, "the request"))?;
-        self.is_sampled |= draft.is_sampled;
-        Ok(match draft.hop {
-            _ if draft.is_bare_connection() => Line::Skipped,
-            Some(hop) if !format.defaults.included_hops.contains(&hop) => Line::Hop { hop, count: 1 },
-            _ => Line::Request,
-        })
     }
 }
 
@@ -75,6 +51,8 @@ pub struct Parser {
     declared: Option<Columns>,
     /// Follows from the format and `state.choice`.
     preferred: Preferred,
+    /// One for each of those layouts that has been tried on a plain line.
+    shapes: Vec<Shape>,
     reader: Reader,
     joined: Vec<u8>,
     /// The fragments that the last rejected line ended, if it ended any.
@@ -91,6 +69,7 @@ impl Parser {
             preferred: preferred(&format, &state),
             format,
             state,
+            shapes: Vec::new(),
             reader: Reader::default(),
             joined: Vec::new(),
             rejected_fragments: None,
@@ -170,6 +149,7 @@ impl Parser {
         self.state.trial_lines = None;
         self.choice_caveat = chosen.caveat;
         self.preferred = preferred(&self.format, &self.state);
+        self.shapes.clear();
     }
 
     /// Takes the line's own reading in place of the first choice, if it shows a host column.
@@ -194,6 +174,48 @@ impl Parser {
             return outcome;
         }
         self.parse_any(line, record)
+    }
+
+    /// The same as [`Parser::parse`], and quicker.
+    #[inline]
+    pub fn parse_marked(&mut self, line: &MarkedLine, record: &mut Record) -> Line {
+        if let Some(plain) = line.plain()
+            && line.bytes().len() <= MAX_LINE
+            && self.state.trial_lines.is_none()
+            && !wrapper::may_be_wrapped(plain.bytes)
+            && !plain.bytes.ends_with(b" ")
+        {
+            return if self.read_plain(&plain, record) { Line::Request } else { self.parse_any(line.bytes(), record) };
+        }
+        self.parse(line.bytes(), record)
+    }
+
+    /// Whether the first preferred layout that fits the line reads it as a request.
+    fn read_plain(&mut self, line: &PlainLine, record: &mut Record) -> bool {
+        let Parser { format, preferred, shapes, reader, state, declared, .. } = self;
+        let layouts = preferred.layouts(format);
+        if shapes.len() != layouts.len() {
+            shapes.resize_with(layouts.len(), Shape::default);
+        }
+        for (layout, shape) in layouts.iter().zip(shapes) {
+            if matches!(layout, Layout::Template(template) if template.refuses_start(line.bytes)) {
+                continue;
+            }
+            if reader.read_plain((layout, shape), &format.defaults, line, state, record).is_some() {
+                self.has_read_request = true;
+                return true;
+            }
+            let Ok(outcome) = reader.read(layout, declared.as_ref(), &format.defaults, line.bytes, state, record)
+            else {
+                continue;
+            };
+            if let Layout::Json(json) = layout {
+                shape.note(json, line.bytes);
+            }
+            self.has_read_request = true;
+            return outcome == Line::Request;
+        }
+        false
     }
 
     /// Passes over a line, and takes from it only what later lines depend on.
@@ -291,14 +313,9 @@ impl Parser {
 
     #[inline]
     fn read_preferred(&mut self, line: &[u8], record: &mut Record) -> Option<Line> {
-        let layouts = match &self.preferred {
-            Preferred::Nothing => return None,
-            Preferred::Candidate(index) => &self.format.candidates[*index].layouts[..],
-            Preferred::Guessed(layout) => std::slice::from_ref(layout),
-        };
-        for layout in layouts {
+        for layout in self.preferred.layouts(&self.format) {
             if let Ok(outcome) =
-                self.reader.read(layout, self.declared.as_ref(), &self.format, line, &mut self.state, record)
+                self.reader.read(layout, self.declared.as_ref(), &self.format.defaults, line, &mut self.state, record)
             {
                 self.has_read_request = true;
                 return Some(outcome);
@@ -335,14 +352,15 @@ impl Parser {
         // The preferred layouts are the nearest, and else the one that got furthest.
         let mut nearest: Option<((bool, usize), &'static str, Mismatch)> = None;
         for (name, layout, is_preferred) in guessed.into_iter().chain(stock) {
-            let mismatch = match self.reader.read(layout, self.declared.as_ref(), format, line, &mut self.state, record)
-            {
-                Ok(outcome) => match auto::flaw(record) {
-                    Some(what) => Mismatch::value(0, what, "the request"),
-                    None => return outcome,
-                },
-                Err(mismatch) => mismatch,
-            };
+            let mismatch =
+                match self.reader.read(layout, self.declared.as_ref(), &format.defaults, line, &mut self.state, record)
+                {
+                    Ok(outcome) => match auto::flaw(record) {
+                        Some(what) => Mismatch::value(0, what, "the request"),
+                        None => return outcome,
+                    },
+                    Err(mismatch) => mismatch,
+                };
             let merit = (is_preferred, mismatch.at);
             if nearest.is_none_or(|(best, ..)| merit > best) {
                 nearest = Some((merit, name, mismatch));

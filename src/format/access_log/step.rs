@@ -10,7 +10,7 @@ use crate::base::time;
 
 /// How a value ends in nearly every line.
 #[derive(Clone, Debug)]
-enum Usual {
+pub enum Usual {
     Quoted,
     Number,
     Time(TimeForm),
@@ -28,7 +28,7 @@ pub struct Step {
     pub quoted: bool,
     /// Whether its first quote with no backslash before it ends it.
     is_closed: bool,
-    usual: Usual,
+    pub usual: Usual,
     /// Whether an adjacent path follows, whose `/` ends this value.
     pub before_path: bool,
 }

@@ -3,7 +3,7 @@
 use super::defaults::Defaults;
 use super::var::{CHOSEN, Quirk, Rank};
 use crate::base::record::{Number, Record, Span, Text};
-use crate::base::uri;
+use crate::base::{scan, uri};
 
 #[derive(Default)]
 pub struct Target {
@@ -29,6 +29,63 @@ impl Target {
         self.compose_uri(record, defaults);
     }
 
+    /// The same, with short cuts for the usual request.
+    #[inline(always)]
+    pub fn finish_usual(&mut self, record: &mut Record, defaults: &Defaults) {
+        if self.quirk.is_some() {
+            return self.finish(record, defaults);
+        }
+        if self.split_usual_request_line(record).is_none() {
+            self.split_request_line(record);
+        }
+        if self.compose_usual_uri(record, defaults).is_none() {
+            self.compose_uri(record, defaults);
+        }
+    }
+
+    #[inline(always)]
+    fn split_usual_request_line(&mut self, record: &mut Record) -> Option<()> {
+        const METHOD: usize = "GET".len();
+        const PROTOCOL: usize = "HTTP/1.1".len();
+        let span = self.request_line?;
+        let line = record.bytes(span);
+        let version = line.strip_prefix(b"GET /")?.last_chunk::<{ PROTOCOL + 1 }>()?;
+        let end = line.len();
+        let is_usual = version.starts_with(b" HTTP/") && matches!(version, [.., b'0'..=b'9', b'.', b'0'..=b'9']);
+        if !is_usual {
+            return None;
+        }
+        self.target = self.target.or(Some(span.part(METHOD + 1..end - PROTOCOL - 1)));
+        record.set_span(Text::Method, record.span(Text::Method).or(Some(span.part(0..METHOD))));
+        record.set_span(Text::Protocol, record.span(Text::Protocol).or(Some(span.part(end - PROTOCOL..end))));
+        Some(())
+    }
+
+    /// From a plain host, and a target that is a path.
+    #[inline(always)]
+    fn compose_usual_uri(&self, record: &mut Record, defaults: &Defaults) -> Option<()> {
+        let target = self.target.filter(|&target| self.query.is_none() && record.bytes(target).starts_with(b"/"))?;
+        let default_host = defaults.host.as_deref().unwrap_or_default().as_bytes();
+        let host = self.host.map_or(default_host, |host| record.bytes(host));
+        if host.is_empty() || !uri::is_plain_host(host) {
+            return None;
+        }
+        let host_length = host.len();
+        let (scheme, scheme_length) = if self.is_https(record, defaults) { (b"https://", 8) } else { (b"http:// ", 7) };
+        let uri = record.append(|buffer| {
+            scan::push_start(scheme, scheme_length, buffer);
+            match self.host {
+                Some(host) => buffer.extend_from_within(host.range()),
+                None => buffer.extend_from_slice(default_host),
+            }
+            buffer.extend_from_within(target.range());
+        });
+        record.set_span(Text::Host, Some(uri.part(scheme_length..scheme_length + host_length)));
+        record.set_span(Text::Uri, Some(uri));
+        Some(())
+    }
+
+    #[inline]
     fn is_https(&self, record: &Record, defaults: &Defaults) -> bool {
         self.https.unwrap_or(defaults.https || record.number(Number::ServerPort) == Some(443))
     }

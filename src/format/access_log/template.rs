@@ -10,8 +10,10 @@ use super::clock::{self, LastTime};
 use super::draft::Draft;
 use super::element::{Cut, Element, Shape, Variable};
 use super::error::FormatError;
+use super::express::{Express, Literal, Stop};
+use super::marks::PlainLine;
 use super::mismatch::Mismatch;
-use super::step::Step;
+use super::step::{Step, Usual};
 use super::var::{TimeForm, Var};
 
 /// How often one line's values may be stretched. It keeps the work linear in the line's length.
@@ -23,6 +25,7 @@ pub struct Template {
     steps: Vec<Step>,
     /// A line that is cut short inside this step, or a later one, still has all that a bill needs.
     dispensable_from: usize,
+    express: Option<Express>,
 }
 
 impl Template {
@@ -53,7 +56,28 @@ impl Template {
             _ => var.is_time() || var.is_billed_size(),
         };
         let last_essential = steps.iter().rposition(|step| step.variable.vars.iter().any(is_essential));
-        Ok(Template { prefix: prefix.into(), steps, dispensable_from: last_essential.map_or(0, |at| at + 1) })
+        let express = express(&prefix, &steps);
+        Ok(Template { prefix: prefix.into(), steps, dispensable_from: last_essential.map_or(0, |at| at + 1), express })
+    }
+
+    /// Whether the line's first value shows at once that it has another layout, as when a host should stand first.
+    #[inline]
+    pub fn refuses_start(&self, line: &[u8]) -> bool {
+        let [first, _, ..] = &self.steps[..] else { return false };
+        let is_decisive = self.prefix.is_empty() && self.dispensable_from > 0 && matches!(first.usual, Usual::None);
+        is_decisive && first.end(line, 0, 0, false).is_err()
+    }
+
+    /// `None` means that [`Template::parse`] must read the line, with a new draft.
+    #[inline(always)]
+    pub fn parse_plain(&self, line: &PlainLine, draft: &mut Draft) -> Option<()> {
+        let last_literal = self.express.as_ref()?.read(line, draft)?;
+        match line.bytes.get(last_literal.end) {
+            None | Some(b' ' | b'\t' | b',') => {
+                refuse_other_request(line.bytes, last_literal.start..line.bytes.len()).ok()
+            }
+            Some(_) => None,
+        }
     }
 
     pub fn vars(&self) -> impl Iterator<Item = &Var> {
@@ -160,6 +184,11 @@ impl Template {
         }
         Ok(())
     }
+}
+
+fn express(prefix: &[u8], steps: &[Step]) -> Option<Express> {
+    let stop = |(index, step): (usize, &Step)| Stop::of_step(step, index + 1 == steps.len());
+    Some(Express { head: Literal::new(prefix), stops: steps.iter().enumerate().map(stop).collect::<Option<_>>()? })
 }
 
 /// The headers that HAProxy captured. Of a list that was cut, the last is not whole and is left out.

@@ -32,10 +32,23 @@ impl Message<'_> {
     }
 }
 
-/// A quick test that nearly every line fails which begins with an IPv4 address or a count of seconds.
+/// A quick test that nearly every line fails which begins with an address, a count of seconds, a name or a JSON key.
 #[inline(always)]
 pub fn may_be_wrapped(line: &[u8]) -> bool {
-    !matches!(line, [b'0'..=b'9', _, _, _, fifth, ..] if !matches!(fifth, b'-' | b'/'))
+    match line {
+        [b'0'..=b'9', _, _, _, fifth, ..] => matches!(fifth, b'-' | b'/'),
+        [b'{', key @ ..] if key.starts_with(b"\"") => is_docker_key(key),
+        [b'a'..=b'z' | b'A'..=b'Z', ..] => {
+            after_container_name(line).is_some() || syslog::prefix_length(line).is_some()
+        }
+        _ => true,
+    }
+}
+
+/// Whether an entry of Docker's may begin with the key at the start of `text`.
+#[inline]
+fn is_docker_key(text: &[u8]) -> bool {
+    text.starts_with(b"\"log\"") || text.starts_with(b"\"stream\"") || text.starts_with(b"\"attrs\"")
 }
 
 /// Returns nothing for a fragment, which it adds to `fragments`. `joined` is scratch space.
@@ -95,7 +108,7 @@ fn cri_entry(line: &[u8], text: &mut Vec<u8>) -> Option<Entry> {
 /// Reads an entry of Docker's `json-file` driver into `text`.
 fn docker_entry(line: &[u8], text: &mut Vec<u8>) -> Option<Entry> {
     let first_key = line.strip_prefix(b"{")?.trim_ascii_start();
-    if ![&b"\"log\""[..], b"\"stream\"", b"\"attrs\""].iter().any(|key| first_key.starts_with(key)) {
+    if !is_docker_key(first_key) {
         return None;
     }
     let mut log = None;

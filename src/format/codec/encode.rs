@@ -2,19 +2,20 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use super::direct::{Direct, LastSecond};
 use super::field::Field;
-use super::form::{is_address, is_host, is_host_byte};
+use super::form::is_address;
 use super::protobuf;
 use super::record_type::{Encoding, Percent, RecordType};
 use super::scrub::{self, Carrier, Hidden};
 use super::seen::{Role, Seen};
-use super::value::{NULL, Value};
+use super::value::Value;
+use super::write::{is_not_printable, push_cdni, push_csv, push_host, push_json, push_literal, push_whitespace};
 use crate::base::json;
 use crate::base::record::{Number, Record, Side, Slot, Text, Wanted};
 use crate::base::rollup::{Measures, Request};
 use crate::base::scan;
-use crate::base::time::{self, MILLISECOND, Nanos, SECOND};
-use crate::base::uri;
+use crate::base::time::{MILLISECOND, Nanos};
 use crate::format::cmcd;
 use crate::format::transform::{Chain, Nonces, Rules, Scratch};
 
@@ -30,6 +31,8 @@ struct Output {
     is_host: bool,
     /// What stands before the value in JSON; in protobuf, a header's name.
     label: Vec<u8>,
+    /// Set if a record of RFC 7937 has the value just as it is.
+    direct: Option<Direct>,
 }
 
 /// The transforms of the fields that a session id may have come from.
@@ -59,6 +62,7 @@ pub struct Encoder {
 pub struct Workspace {
     texts: Texts,
     seen: Seen,
+    last_second: LastSecond,
 }
 
 /// Room for the texts that a field's value passes through.
@@ -71,7 +75,7 @@ struct Texts {
 impl Workspace {
     pub fn new(nonces: Nonces) -> Workspace {
         let texts = Texts { scratch: Scratch::new(nonces), decoded: Vec::new(), buffers: scrub::Buffers::default() };
-        Workspace { texts, seen: Seen::default() }
+        Workspace { texts, seen: Seen::default(), last_second: LastSecond::default() }
     }
 }
 
@@ -104,7 +108,7 @@ impl Encoder {
             } else {
                 label.extend_from_slice(column.header_name().unwrap_or_default().as_bytes());
             }
-            Output {
+            let output = Output {
                 field: column.field.clone(),
                 chain: column.field.slot().map(|slot| rules.chain(&slot)).unwrap_or_default(),
                 carrier: column
@@ -117,7 +121,10 @@ impl Encoder {
                 is_host: column.field == Field::Text(Slot::Text(Text::ServerName))
                     && !rules.names(&Slot::Text(Text::ServerName)),
                 label,
-            }
+                direct: None,
+            };
+            let is_unchanged = output.chain.is_empty() && output.carrier.is_none() && !output.is_withheld;
+            Output { direct: Direct::of(&column.field).filter(|_| is_unchanged), ..output }
         });
         let header = Slot::header(Side::Request, cmcd::SESSION_HEADER);
         let sources = SessionSources {
@@ -164,6 +171,7 @@ impl Encoder {
         self.hidden.slots().for_each(|slot| wanted.add(slot));
     }
 
+    #[inline]
     pub fn billed(&self, record: &Record) -> Billed {
         let end = record.number(Number::End);
         let total = record.number(Number::TotalBytes);
@@ -200,13 +208,7 @@ impl Encoder {
     pub fn encode(&self, record: &Record, workspace: &mut Workspace, out: &mut Vec<u8>) {
         let begin = out.len();
         match self.record_type.encoding {
-            Encoding::Cdni => self.each_value(record, workspace, |output, value| {
-                match value {
-                    Value::Text(name) if output.is_host && !name.is_empty() => push_host(name, out),
-                    _ => push_cdni(value, output.is_quoted, out),
-                }
-                out.push(b'\t');
-            }),
+            Encoding::Cdni => self.encode_cdni(record, workspace, out),
             Encoding::Csv => self.each_value(record, workspace, |_, value| {
                 push_csv(value, out);
                 out.push(b',');
@@ -236,6 +238,38 @@ impl Encoder {
         }
     }
 
+    /// Each value has a tab after it.
+    #[inline(always)]
+    fn encode_cdni(&self, record: &Record, workspace: &mut Workspace, out: &mut Vec<u8>) {
+        workspace.seen.clear();
+        for output in &self.outputs {
+            match output.direct {
+                Some(direct) => direct.push(record, &mut workspace.last_second, &mut workspace.seen, out),
+                None => self.push_cdni_value(output, record, workspace, out),
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn push_cdni_value(&self, output: &Output, record: &Record, workspace: &mut Workspace, out: &mut Vec<u8>) {
+        let value = self.value(output, record, &mut workspace.texts);
+        if let (Value::Text(text), Some(role)) = (value, output.role) {
+            workspace.seen.note(role, text, Encoding::Cdni);
+        }
+        match value {
+            Value::Text(name) if output.is_host && !name.is_empty() => push_host(name, out),
+            _ => push_cdni(value, output.is_quoted, out),
+        }
+        out.push(b'\t');
+    }
+
+    /// The same encoder, with every value written the general way.
+    #[cfg(test)]
+    pub(super) fn without_short_cuts(mut self) -> Encoder {
+        self.outputs.iter_mut().for_each(|output| output.direct = None);
+        self
+    }
+
     pub(super) fn each_field(&self, record: &Record, workspace: &mut Workspace, mut visit: impl FnMut(&Field, Value)) {
         self.each_value(record, workspace, |output, value| visit(&output.field, value));
     }
@@ -254,7 +288,7 @@ impl Encoder {
 
     /// Each encoding gets a loop of its own, in which a field leads straight to the code that writes it.
     fn each_value(&self, record: &Record, workspace: &mut Workspace, mut push: impl FnMut(&Output, Value)) {
-        let Workspace { texts, seen } = workspace;
+        let Workspace { texts, seen, .. } = workspace;
         seen.clear();
         let is_literal = self.writes_literal_whitespace();
         for output in &self.outputs {
@@ -333,113 +367,4 @@ impl Encoder {
         };
         holds_session(uri) && !sources.uri.apply(uri, scratch).is_some_and(holds_session)
     }
-}
-
-/// Writes a value that needs no escaping in any encoding.
-#[inline(always)]
-fn push_plain(value: Value, out: &mut Vec<u8>) {
-    let mut integer = |number: u64| out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
-    match value {
-        Value::Null | Value::Text(_) => out.extend_from_slice(NULL),
-        Value::Integer(number) => integer(number),
-        Value::Flag(flag) => out.extend_from_slice(if flag { b"true" } else { b"false" }),
-        Value::Status(code) => {
-            out.extend_from_slice(&[code / 100 % 10, code / 10 % 10, code % 10].map(|digit| b'0' + digit as u8))
-        }
-        Value::Date(time) => time::push_date(time, out),
-        Value::Clock(time) => time::push_clock(time, out),
-        Value::Iso(time) => time::push_iso(time, out),
-        Value::Seconds(nanos) => {
-            integer(nanos / SECOND);
-            time::push_fraction(nanos, out);
-            // As in RFC 7937's examples, so that a relayed record keeps its text.
-            while out.ends_with(b"0") && !out.ends_with(b".0") {
-                out.pop();
-            }
-        }
-    }
-}
-
-#[inline]
-fn is_not_printable(byte: u8) -> bool {
-    byte.wrapping_sub(0x20) > 0x5e
-}
-
-fn push_quoted(text: &[u8], out: &mut Vec<u8>) {
-    out.push(b'"');
-    uri::percent_encode(text, |byte| is_not_printable(byte) | (byte == b'"') | (byte == b'%'), out);
-    out.push(b'"');
-}
-
-#[inline(always)]
-fn push_cdni(value: Value, is_quoted: bool, out: &mut Vec<u8>) {
-    match value {
-        Value::Text(text) if is_quoted => push_quoted(text, out),
-        Value::Null | Value::Text(b"") => out.push(b'-'),
-        Value::Text(text) => uri::percent_encode(text, is_not_printable, out),
-        Value::Flag(flag) => out.push(b'0' + u8::from(flag)),
-        plain => push_plain(plain, out),
-    }
-}
-
-fn push_csv(value: Value, out: &mut Vec<u8>) {
-    let Value::Text(text) = value else { return push_plain(value, out) };
-    let needs_quotes =
-        text == NULL || scan::has_any(text, |byte| (byte == b'"') | (byte == b',') | (byte == b'\r') | (byte == b'\n'));
-    if !needs_quotes {
-        return uri::push_utf8(text, out);
-    }
-    out.push(b'"');
-    for part in text.split_inclusive(|&byte| byte == b'"') {
-        uri::push_utf8(part, out);
-        if part.ends_with(b"\"") {
-            out.push(b'"');
-        }
-    }
-    out.push(b'"');
-}
-
-/// RFC 3986's `host`: an IPv6 address has brackets, and what no name may hold is percent-encoded.
-fn push_host(name: &[u8], out: &mut Vec<u8>) {
-    if is_host(name) {
-        out.extend_from_slice(name);
-    } else if is_address(name) {
-        out.extend_from_slice(&[b"[", name, b"]"].concat());
-    } else {
-        uri::percent_encode(name, |byte| !is_host_byte(byte), out);
-    }
-}
-
-/// Encodes only what would break a whitespace record, or is not UTF-8.
-fn push_literal(text: &[u8], out: &mut Vec<u8>) {
-    uri::as_utf8(text, out, |valid, out| {
-        uri::percent_encode(valid, |byte| byte.is_ascii_control() | (byte == b'"'), out)
-    });
-}
-
-fn push_whitespace(value: Value, percent: Percent, out: &mut Vec<u8>) {
-    match value {
-        Value::Null => out.extend_from_slice(NULL),
-        Value::Text(text) if percent == Percent::Escapes => push_quoted(text, out),
-        Value::Text(text) => {
-            out.push(b'"');
-            push_literal(text, out);
-            out.push(b'"');
-        }
-        plain => push_in_quotes(plain, out),
-    }
-}
-
-fn push_json(value: Value, out: &mut Vec<u8>) {
-    match value {
-        Value::Text(text) => json::push_string(text, out),
-        Value::Integer(_) | Value::Flag(_) | Value::Seconds(_) => push_plain(value, out),
-        plain => push_in_quotes(plain, out),
-    }
-}
-
-fn push_in_quotes(plain: Value, out: &mut Vec<u8>) {
-    out.push(b'"');
-    push_plain(plain, out);
-    out.push(b'"');
 }

@@ -156,6 +156,18 @@ fn escaped(text: &[u8]) -> Option<u8> {
     Some((char::from(high).to_digit(16)? * 16 + char::from(low).to_digit(16)?) as u8)
 }
 
+/// The first place where a copy may begin, going by the value's first two bytes.
+fn first_candidate(text: &[u8], first: u8, second: Option<u8>) -> Option<usize> {
+    let may_begin = |&at: &usize| match text[at..] {
+        [b'%', ..] if first != b'%' => escaped(&text[at..]).is_some_and(|byte| byte.eq_ignore_ascii_case(&first)),
+        [_, next, ..] => {
+            next == b'%' || first == b'%' || second.is_none_or(|second| next.eq_ignore_ascii_case(&second))
+        }
+        _ => true,
+    };
+    memchr::memchr3_iter(first.to_ascii_lowercase(), first.to_ascii_uppercase(), b'%', text).find(may_begin)
+}
+
 impl<'t> Copies<'t> {
     fn new(text: &'t [u8], start: usize, value: &'t [u8]) -> Copies<'t> {
         Copies { text, value, at: start, budget: 16 * text.len() + 1024 }
@@ -196,7 +208,7 @@ impl Iterator for Copies<'_> {
         let first = self.value.first()?;
         loop {
             let rest = self.text.get(self.at..).filter(|rest| rest.len() >= self.value.len())?;
-            let start = self.at + memchr::memchr3(first.to_ascii_lowercase(), first.to_ascii_uppercase(), b'%', rest)?;
+            let start = self.at + first_candidate(rest, *first, self.value.get(1).copied())?;
             let found = match self.budget {
                 // What cannot be searched is not let through.
                 0 => Some(start..self.text.len()),

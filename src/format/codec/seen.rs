@@ -1,12 +1,13 @@
 //! The rollups' dimensions as the receiver of a record will see them: after its transforms, and without the fields that
 //! its type lacks. Both ends of a bill then have the same sums.
 
+use std::ops::Range;
+
 use super::field::Field;
 use super::record_type::Encoding;
 use crate::base::record::{Slot, Text};
 use crate::base::rollup::region_of;
-use crate::base::scan::{self, has_any};
-use crate::base::uri;
+use crate::base::{scan, uri};
 
 /// What a text field tells the rollups.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -33,33 +34,34 @@ impl Role {
 /// Of the record that was encoded last.
 #[derive(Default)]
 pub(super) struct Seen {
-    /// Empty if there is none.
+    has_uri: bool,
+    /// That of the last URI, of this record or an earlier one. It is empty if that had none.
     host: Vec<u8>,
+    /// That URI up to the byte after its host, if the host is plain. Most URIs begin as the one before did.
+    uri_start: Vec<u8>,
     has_upstream_uri: bool,
     ccid: Vec<u8>,
     has_ccid: bool,
     region: Option<[u8; 2]>,
 }
 
-/// The host of a URI of the usual kind, which reads the same in every encoding.
-#[inline]
-fn plain_host(uri: &[u8]) -> Option<&[u8]> {
-    let rest = uri.strip_prefix(b"https://").or_else(|| uri.strip_prefix(b"http://"))?;
-    let host = &rest[..scan::find_either(b'/', b'?', rest)?];
-    let is_odd = |byte: u8| (byte.wrapping_sub(b'a') > 25) & (byte.wrapping_sub(b'-') > b'9' - b'-');
-    (!has_any(host, is_odd) && !host.ends_with(b".")).then_some(host)
+/// Where the host stands in a URI of the usual kind, which reads the same in every encoding. A byte follows it.
+fn plain_host(text: &[u8]) -> Option<Range<usize>> {
+    let rest = text.strip_prefix(b"https://").or_else(|| text.strip_prefix(b"http://"))?;
+    let start = text.len() - rest.len();
+    Some(start..start + scan::find_either(b'/', b'?', rest)?).filter(|host| uri::is_plain_host(&text[host.clone()]))
 }
 
 impl Seen {
     #[inline]
     pub fn clear(&mut self) {
-        self.host.clear();
+        self.has_uri = false;
         self.has_upstream_uri = false;
         self.has_ccid = false;
         self.region = None;
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn note(&mut self, role: Role, text: &[u8], encoding: Encoding) {
         match role {
             Role::GroupId => self.region = region_of(text).and_then(|code| code.try_into().ok()),
@@ -72,13 +74,20 @@ impl Seen {
             Role::UpstreamUri if text.is_empty() || (encoding == Encoding::Cdni && text == b"-") => {}
             Role::Uri | Role::UpstreamUri => {
                 self.has_upstream_uri = role == Role::UpstreamUri;
-                self.host.clear();
-                match plain_host(text) {
-                    Some(host) => self.host.extend_from_slice(host),
-                    None => self.note_odd_host(text, encoding),
+                self.has_uri = true;
+                if self.uri_start.is_empty() || !scan::starts_with(text, &self.uri_start) {
+                    self.note_host(text, encoding);
                 }
             }
         }
+    }
+
+    fn note_host(&mut self, text: &[u8], encoding: Encoding) {
+        self.host.clear();
+        self.uri_start.clear();
+        let Some(host) = plain_host(text) else { return self.note_odd_host(text, encoding) };
+        self.uri_start.extend_from_slice(&text[..=host.end]);
+        self.host.extend_from_slice(&text[host]);
     }
 
     /// The receiver finds the host in the URI as it was escaped.
@@ -98,7 +107,7 @@ impl Seen {
 
     #[inline]
     pub fn host(&self) -> Option<&[u8]> {
-        Some(&self.host[..]).filter(|host| !host.is_empty())
+        Some(&self.host[..]).filter(|host| self.has_uri && !host.is_empty())
     }
 
     #[inline]

@@ -3,7 +3,7 @@
 use ipnet::IpNet;
 
 use crate::base::address;
-use crate::base::record::{Record, Side, Slot, Text, Wanted};
+use crate::base::record::{Record, Side, Slot, Span, Text, Wanted};
 use crate::base::scan;
 use crate::format::cmcd;
 
@@ -30,10 +30,10 @@ impl Clients {
     }
 
     /// `decoded` is scratch space.
+    #[inline]
     pub fn apply(&self, record: &mut Record, decoded: &mut Vec<u8>) {
         if let Some(logged) = record.span(Text::ClientIp)
-            && (!self.proxies.is_empty()
-                || scan::has_any(record.bytes(logged), |byte| (byte == b',') | (self.writes_address & (byte == b':'))))
+            && (!self.proxies.is_empty() || self.may_need_reading(record, logged))
         {
             self.find_client(record);
         }
@@ -46,6 +46,15 @@ impl Clients {
             {
                 record.set_text(Text::SessionId, session);
             }
+        }
+    }
+
+    /// Whether the client is logged as a list, or in a form that may not be its plainest.
+    #[inline(always)]
+    fn may_need_reading(&self, record: &Record, logged: Span) -> bool {
+        match record.block::<48>(logged).filter(|_| !self.writes_address) {
+            Some(block) => (scan::bits_within(block, b','..=b',').trailing_zeros() as usize) < logged.range().len(),
+            None => scan::has_any(record.bytes(logged), |byte| (byte == b',') | (self.writes_address & (byte == b':'))),
         }
     }
 

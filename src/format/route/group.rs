@@ -12,8 +12,9 @@ use ipnet::IpNet;
 use maxminddb::{Reader, path};
 use sha2::Sha256;
 
-use crate::base::address;
+use crate::base::address::{self, usual};
 use crate::base::record::{Number, Record, Text};
+use crate::base::scan;
 use crate::base::time::{self, DAY_SECONDS, SECOND};
 
 /// Networks and their labels. The longest prefix wins.
@@ -186,7 +187,30 @@ impl Grouping {
         record.set_span(Text::GroupId, Some(group).filter(|group| !group.range().is_empty()));
     }
 
+    #[inline]
     pub(super) fn apply(&self, record: &mut Record, daily: &mut DailyKey) {
+        if self.apply_usual(record).is_none() {
+            self.apply_any(record, daily);
+        }
+    }
+
+    /// The default grouping, of an address in the usual form.
+    #[inline(always)]
+    fn apply_usual(&self, record: &mut Record) -> Option<()> {
+        let Grouping { method: Method::Network { v4: 24, v6: 48 }, client: None } = self else { return None };
+        let client = record.span(Text::ClientIp)?;
+        let block = record.block::<{ usual::BLOCK }>(client)?;
+        let network = usual::network(block, client.range().len())?;
+        let start = *block.first_chunk::<16>()?;
+        let group = record.append(|buffer| {
+            scan::push_start(&start, network.kept, buffer);
+            buffer.extend_from_slice(network.ending);
+        });
+        record.set_span(Text::GroupId, Some(group));
+        Some(())
+    }
+
+    fn apply_any(&self, record: &mut Record, daily: &mut DailyKey) {
         let Some(client) = record.text(Text::ClientIp).and_then(address::parse) else { return };
         let time = record.number(Number::End).unwrap_or(0);
         let group = record.append(|buffer| {

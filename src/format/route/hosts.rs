@@ -71,8 +71,17 @@ impl Hosts {
         .push(owner);
     }
 
-    /// Replaces `owners` with those of `host`, each once.
-    pub fn find(&self, host: Option<&[u8]>, owners: &mut Vec<usize>) {
+    /// The owners of `host`, each once. `room` is scratch space.
+    #[inline]
+    pub fn find<'o>(&'o self, host: Option<&[u8]>, room: &'o mut Vec<usize>) -> &'o [usize] {
+        if self.any.len() <= 1 && self.exact.is_empty() && self.below.is_empty() {
+            return &self.any;
+        }
+        self.gather(host, room);
+        room
+    }
+
+    fn gather(&self, host: Option<&[u8]>, owners: &mut Vec<usize>) {
         owners.clone_from(&self.any);
         if let Some(host) = host {
             owners.extend(self.exact.get(host).into_iter().flatten());

@@ -77,10 +77,16 @@ pub struct Verdict {
 
 impl Rules {
     /// Judges a record, and gives it the `ccid` of its host and path.
+    #[inline(always)]
     pub fn judge(&self, record: &mut Record) -> Verdict {
         if self.include.is_empty() && self.exclude.is_empty() && self.ccids.is_empty() && self.scopes.is_none() {
             return Verdict { is_admitted: true, logging: None };
         }
+        self.judge_by_path(record)
+    }
+
+    #[inline(never)]
+    fn judge_by_path(&self, record: &mut Record) -> Verdict {
         let host = record.text(Text::Host);
         let path = path_of(record);
         let scope = self.scopes.as_ref().zip(host).and_then(|(scopes, host)| scopes.find(host, path));
@@ -96,6 +102,7 @@ impl Rules {
     }
 
     /// Fills in the rest of the partner's own view of a record that has been judged.
+    #[inline]
     pub fn fill_in(&self, record: &mut Record, scratch: &mut Scratch) {
         if record.span(Text::GroupId).is_none() {
             self.grouping.apply(record, &mut scratch.daily_key);

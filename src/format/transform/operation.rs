@@ -1,5 +1,7 @@
 //! Each operation, and a chain of them on one value.
 
+use std::sync::Arc;
+
 use super::cipher::{Cipher, Nonces};
 use super::substitute::Substitution;
 use super::url;
@@ -10,6 +12,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use md5::Md5;
 use regex::bytes::Regex;
 use sha2::Sha256;
+use xxhash_rust::xxh3::xxh3_64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum HashFunction {
@@ -141,34 +144,86 @@ pub struct Scratch {
     value: Vec<u8>,
     spare: Vec<u8>,
     nonces: Nonces,
+    /// Empty until a chain hashes.
+    memos: Vec<Memo>,
+}
+
+/// How many hashed values are remembered, and how long each may be.
+const MEMOS: usize = 1024;
+const LONGEST_REMEMBERED: usize = 512;
+
+/// What a chain has made of a value. User agents and sessions come again and again, and a hash is dear.
+#[derive(Default)]
+struct Memo {
+    /// Holding it keeps another chain from getting its address.
+    operations: Option<Arc<[Operation]>>,
+    original: Vec<u8>,
+    result: Vec<u8>,
 }
 
 impl Scratch {
     pub fn new(nonces: Nonces) -> Scratch {
-        Scratch { value: Vec::new(), spare: Vec::new(), nonces }
+        Scratch { value: Vec::new(), spare: Vec::new(), nonces, memos: Vec::new() }
     }
 }
 
 /// Operations in the order in which they apply to one field.
 #[derive(Clone, Default)]
-pub struct Chain(pub(super) Vec<Operation>);
+pub struct Chain {
+    operations: Arc<[Operation]>,
+    /// Whether it hashes, and always makes the same of one value.
+    is_worth_remembering: bool,
+}
 
 impl Chain {
+    pub(super) fn new(operations: Vec<Operation>) -> Chain {
+        let hashes =
+            operations.iter().any(|operation| matches!(operation, Operation::HmacMd5(_) | Operation::HmacSha256(_)));
+        let encrypts = operations.iter().any(|operation| matches!(operation, Operation::Encrypt(_)));
+        Chain { operations: operations.into(), is_worth_remembering: hashes && !encrypts }
+    }
+
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.operations.is_empty()
     }
 
     #[inline]
     pub fn apply<'v>(&self, original: &'v [u8], scratch: &'v mut Scratch) -> Option<&'v [u8]> {
-        if self.0.is_empty() { Some(original) } else { self.apply_each(original, scratch) }
+        if self.is_empty() {
+            Some(original)
+        } else if self.is_worth_remembering && original.len() <= LONGEST_REMEMBERED {
+            self.recall(original, scratch)
+        } else {
+            self.apply_each(original, scratch)
+        }
+    }
+
+    fn recall<'v>(&self, original: &[u8], scratch: &'v mut Scratch) -> Option<&'v [u8]> {
+        scratch.memos.resize_with(MEMOS, Memo::default);
+        let place = xxh3_64(original) as usize % MEMOS;
+        let memo = &mut scratch.memos[place];
+        let is_own = memo.operations.as_ref().is_some_and(|known| Arc::ptr_eq(known, &self.operations));
+        if !is_own || memo.original != original {
+            self.apply_each(original, scratch)?;
+            let memo = &mut scratch.memos[place];
+            if !is_own {
+                memo.operations = Some(Arc::clone(&self.operations));
+            }
+            original.clone_into(&mut memo.original);
+            memo.result.clone_from(&scratch.value);
+        }
+        Some(&scratch.memos[place].result)
     }
 
     fn apply_each<'v>(&self, original: &[u8], scratch: &'v mut Scratch) -> Option<&'v [u8]> {
-        let Scratch { value, spare, nonces } = scratch;
-        for (index, operation) in self.0.iter().enumerate() {
+        let Scratch { value, spare, nonces, .. } = scratch;
+        for (index, operation) in self.operations.iter().enumerate() {
             spare.clear();
             operation.apply(if index == 0 { original } else { value }, nonces, spare)?;
-            match operation.own_encoding().filter(|_| !matches!(self.0.get(index + 1), Some(Operation::Encode(_)))) {
+            match operation
+                .own_encoding()
+                .filter(|_| !matches!(self.operations.get(index + 1), Some(Operation::Encode(_))))
+            {
                 Some(encoding) => {
                     value.clear();
                     encoding.push(spare, value)?;

@@ -71,6 +71,6 @@ impl Rules {
                 }));
             }
         }
-        Chain(operations)
+        Chain::new(operations)
     }
 }

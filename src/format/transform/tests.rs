@@ -2,7 +2,11 @@ use super::*;
 use crate::base::record::{Slot, Text};
 
 fn apply(operations: Vec<Operation>, value: &str) -> Option<String> {
-    Chain(operations)
+    apply_chain(&Chain::new(operations), value)
+}
+
+fn apply_chain(chain: &Chain, value: &str) -> Option<String> {
+    chain
         .apply(value.as_bytes(), &mut Scratch::new(Nonces::new([1; 32])))
         .map(|out| String::from_utf8_lossy(out).into_owned())
 }
@@ -68,10 +72,24 @@ fn a_derived_field_inherits_the_transforms_of_its_source_unless_that_is_waived()
         rules: vec![rule(Text::ClientIp, mask(16, 0)), rule(Text::Uri, Operation::StripParams)],
         waived: Vec::new(),
     };
-    let through = |rules: &Rules, field, value| apply(rules.chain(&Slot::Text(field)).0, value).unwrap();
+    let through = |rules: &Rules, field, value| apply_chain(&rules.chain(&Slot::Text(field)), value).unwrap();
     assert_eq!(through(&rules, Text::GroupId, "192.0.2.0/24"), "192.0.0.0/16");
     assert_eq!(through(&rules, Text::GroupId, "GB/ENG"), "GB/ENG");
     assert_eq!(through(&rules, Text::UpstreamUri, "/a?token=1"), "/a");
     rules.waived.push(Slot::Text(Text::GroupId));
     assert_eq!(through(&rules, Text::GroupId, "192.0.2.0/24"), "192.0.2.0/24");
+}
+
+#[test]
+fn chains_that_share_their_memory_make_what_each_makes_alone() {
+    let mut random = fastrand::Rng::with_seed(2104);
+    let hash = |key: &[u8]| vec![Operation::hash(HashFunction::Sha256, key).unwrap()];
+    let keys: [&[u8]; 2] = [b"one", b"two"];
+    let chains = keys.map(|key| Chain::new(hash(key)));
+    let mut scratch = Scratch::new(Nonces::new([1; 32]));
+    for _ in 0..5000 {
+        let (which, value) = (random.usize(..2), random.u16(..1500).to_string());
+        let found = chains[which].apply(value.as_bytes(), &mut scratch).unwrap();
+        assert_eq!(found, apply(hash(keys[which]), &value).unwrap().as_bytes());
+    }
 }

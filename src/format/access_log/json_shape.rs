@@ -1,0 +1,71 @@
+//! Learns the keys of a JSON line, since the next lines nearly always have the same ones in the same order.
+
+use std::ops::Range;
+
+use super::draft::Draft;
+use super::escape::Escape;
+use super::express::{Express, Literal, Stop};
+use super::json_line::{JsonLine, MAX_KEY, Node};
+use super::marks::PlainLine;
+use crate::base::json::{self, Scanner};
+
+/// After a shape has been learnt, this many lines in a row must differ from it before another is.
+const PATIENCE: u8 = 32;
+
+/// That of one layout.
+#[derive(Default)]
+pub struct Shape {
+    express: Option<Express>,
+    patience: u8,
+}
+
+impl Shape {
+    /// `None` means that the layout must read the line, with a new draft.
+    #[inline(always)]
+    pub fn parse_plain(&mut self, layout: &JsonLine, line: &PlainLine, draft: &mut Draft) -> Option<()> {
+        let last_literal = self.express.as_ref()?.read(line, draft)?;
+        (last_literal.end == line.bytes.len() && layout.is_request(draft)).then(|| self.patience = PATIENCE)
+    }
+
+    /// Takes note of a plain line that the layout has had to read, and has accepted.
+    pub fn note(&mut self, layout: &JsonLine, line: &[u8]) {
+        self.patience = self.patience.checked_sub(1).unwrap_or_else(|| {
+            self.express = learn(layout, line);
+            PATIENCE
+        });
+    }
+}
+
+/// Where a value stands that is no object or array, and what its key means.
+type Value<'n> = (Range<usize>, Option<&'n Node>);
+
+fn learn(layout: &JsonLine, line: &[u8]) -> Option<Express> {
+    let mut values = Vec::new();
+    find_values(Some(&layout.root), &mut Scanner::new(line), &mut values).ok()?;
+    let starts: Vec<usize> = values.iter().map(|(place, _)| place.start).chain([line.len()]).collect();
+    let stop = |((place, node), &next): (&Value, &usize)| {
+        let (vars, escape) = node.map_or((&[][..], Escape::Json), |node| (&node.vars, node.escape));
+        Stop::of_json(vars, escape, &line[place.end..next])
+    };
+    Some(Express { head: Literal::new(&line[..starts[0]]), stops: values.iter().zip(&starts[1..]).map(stop).collect() })
+}
+
+/// It fails at an array that has a meaning, whose values are joined. The layout has already bounded the nesting.
+fn find_values<'n>(
+    node: Option<&'n Node>,
+    scanner: &mut Scanner,
+    values: &mut Vec<Value<'n>>,
+) -> Result<(), json::Error> {
+    let first = scanner.peek();
+    let start = scanner.position();
+    match first {
+        Some(b'{') => scanner.object(|scanner, key| {
+            find_values(node.and_then(|node| node.child(key, &mut [0; MAX_KEY])), scanner, values)
+        }),
+        Some(b'[') if node.is_some_and(|node| !node.vars.is_empty()) => {
+            Err(json::Error { at: start, expected: "one value" })
+        }
+        Some(b'[') => scanner.array(|scanner| find_values(None, scanner, values)),
+        _ => scanner.value().map(|_| values.push((start..scanner.position(), node))),
+    }
+}
