@@ -13,7 +13,7 @@ import logs
 from measure import Cost, median, run
 
 BINARY = os.environ["CDNILOG"]
-LINES = 2_000_000
+LINES = int(os.environ.get("CDNILOG_BENCH_LINES", "2000000"))
 PLAIN = {"feed": {"compression": "none"}}
 Json = dict[str, Any]
 

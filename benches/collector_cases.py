@@ -105,7 +105,8 @@ def questions(bench: Bench) -> None:
     logs.repeat(bench.log("sites"), DAYS, log)
     shutil.rmtree(bench.folder / "drop", ignore_errors=True)
     fields = ["sc-entity-bytes", "cs(User-Agent)", "cs(Referer)", "s-cached", "s-sid"]
-    bench.edge(log, {"logging": {"transports": [{**DROP, "fields": fields, "compression": "gzip"}]}})
+    packing = {"container-type": "cdni_v1", "compression": "gzip"}
+    bench.edge(log, {"logging": {"transports": [{**DROP, "fields": fields, "container-metadata": packing}]}})
     bench.configure("collector", {"sources": [{"name": "dcdn", **DROP}]})
     bench.once("edge")
     log.unlink()

@@ -3,6 +3,7 @@
 //! Files are written to `staging/`, listed in the ledger together with the inbox files that they
 //! hold, and then renamed into place. Recovery finishes that rename. [`Shared`] does the like in a bucket.
 
+mod chunk;
 mod columns;
 mod compact;
 mod copy;
@@ -24,6 +25,7 @@ mod replaced;
 mod rewrite;
 mod round;
 mod row_filter;
+mod rows;
 mod shared;
 mod snapshot;
 mod sort;
@@ -33,6 +35,7 @@ mod sums;
 mod swap;
 #[cfg(test)]
 mod tests;
+mod texts;
 mod upkeep;
 mod write;
 

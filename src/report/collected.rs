@@ -285,9 +285,7 @@ impl Store<'_> {
     ) -> Result<Option<Insights>> {
         let whole = Query { by: Vec::new(), ..query.clone() };
         let length = report.length_from(view.kept_from.as_ref().map_or(0, |&(_, first)| first));
-        self.scan(segments, &whole, |scan| {
-            scan.run(self.progress)?.audience.map(|audience| scan.insights(audience, length)).transpose()
-        })
+        self.scan(segments, &whole, |scan| scan.insights(scan.audience(self.progress)?, length).map(Some))
     }
 }
 

@@ -66,6 +66,20 @@ impl Audience {
         }
     }
 
+    /// The sessions are shared by all threads.
+    fn add_all(&mut self, rows: &Rows, sessions: &Mutex<Sessions>) {
+        rows.chosen.iter().for_each(|&row| self.add(rows, row));
+        let mut sessions = lock(sessions);
+        rows.chosen.iter().for_each(|&row| rows.add_session(row, &mut sessions));
+    }
+
+    /// Adds all but another's sessions.
+    fn merge(&mut self, other: Audience) {
+        self.contents.merge(other.contents);
+        self.terminals.merge(other.terminals);
+        other.endings.iter().for_each(|(cause, count)| *self.endings.entry(cause).or_default() += count);
+    }
+
     /// `length` is that of the time that it is about.
     pub fn into_insights(self, length: Nanos, urls: &Urls) -> Insights {
         let named = |(key, demand): (u64, Demand)| demand.named(urls.get(&key).cloned().unwrap_or_default());
@@ -124,19 +138,14 @@ impl Sums {
             self.groups.tally_row(rows.source, time, (columns, keys, row), &mut previous).add(request);
             self.last = self.last.max(time.unwrap_or(0));
         }
-        let Some(audience) = &mut self.audience else { return };
-        rows.chosen.iter().for_each(|&row| audience.add(rows, row));
-        let mut sessions = lock(sessions);
-        rows.chosen.iter().for_each(|&row| rows.add_session(row, &mut sessions));
+        self.audience.iter_mut().for_each(|audience| audience.add_all(rows, sessions));
     }
 
     fn merge(&mut self, other: Sums) {
         self.groups.merge(other.groups);
         self.last = self.last.max(other.last);
         if let (Some(audience), Some(theirs)) = (&mut self.audience, other.audience) {
-            audience.contents.merge(theirs.contents);
-            audience.terminals.merge(theirs.terminals);
-            theirs.endings.iter().for_each(|(cause, count)| *audience.endings.entry(cause).or_default() += count);
+            audience.merge(theirs);
         }
     }
 }
@@ -168,6 +177,21 @@ impl Scan<'_> {
         parts.into_iter().for_each(|part| sums.merge(part));
         sums.audience.iter_mut().for_each(|audience| audience.sessions = std::mem::take(&mut lock(&sessions)));
         Ok(sums)
+    }
+
+    /// The same, for a report that has its figures from the rollups.
+    pub fn audience(&self, progress: &(dyn Fn(u64, u64) + Sync)) -> Result<Audience> {
+        let columns: Vec<Column> = FIGURES.iter().chain(&AUDIENCE).copied().collect();
+        let sessions = Mutex::default();
+        let done = AtomicU64::new(0);
+        let all = self.segments.list.iter().map(|segment| segment.records).sum();
+        let parts = self.in_parallel(&columns, &Audience::default, &|audience, rows| {
+            audience.add_all(rows, &sessions);
+            progress(done.fetch_add(rows.columns.rows as u64, Ordering::Relaxed), all);
+        })?;
+        let mut audience = Audience { sessions: std::mem::take(&mut lock(&sessions)), ..Audience::default() };
+        parts.into_iter().for_each(|part| audience.merge(part));
+        Ok(audience)
     }
 
     /// `length` is that of the report's range.

@@ -1,11 +1,13 @@
 //! A transcript: the records that a collector has made of a file as it came in, by parsing or by transforms.
 //!
-//! It is one zstd frame, with an entry for each line or record: its length, its [`Trace`], and then a record or a
+//! It is some zstd frames, with an entry for each line or record: its length, its [`Trace`], and then a record or a
 //! rejected line. It stands in the file's place in the inbox, after the original if that is kept.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
+use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom, Write};
 use std::path::Path;
+
+use zstd::bulk::Compressor;
 
 use crate::base::record::Record;
 use crate::format::codec::Flaws;
@@ -13,7 +15,10 @@ use crate::state::quarantine;
 use crate::sys::error::{Doing, Result};
 use crate::sys::watchdog::Beating;
 
-const LEVEL: i32 = 1;
+/// A transcript is kept for days, so it is packed for speed.
+const LEVEL: i32 = -1;
+/// Entries gather until they are this large. Packing a whole frame at once is quicker than packing a stream.
+const FRAME_SIZE: usize = 512 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Kind {
@@ -70,21 +75,33 @@ fn take<const N: usize>(rest: &mut &[u8]) -> Option<[u8; N]> {
 }
 
 pub struct Writer<W: Write> {
-    out: BufWriter<zstd::Encoder<'static, W>>,
-    entry: Vec<u8>,
+    out: W,
+    compressor: Compressor<'static>,
+    entries: Vec<u8>,
+    frame: Vec<u8>,
 }
 
 impl<W: Write> Writer<W> {
     pub fn new(out: W) -> io::Result<Writer<W>> {
-        Ok(Writer { out: BufWriter::with_capacity(128 << 10, zstd::Encoder::new(out, LEVEL)?), entry: Vec::new() })
+        Ok(Writer { out, compressor: Compressor::new(LEVEL)?, entries: Vec::new(), frame: Vec::new() })
     }
 
     fn add(&mut self, trace: Trace, content: impl FnOnce(&mut Vec<u8>)) -> io::Result<()> {
-        self.entry.clear();
-        trace.push(&mut self.entry);
-        content(&mut self.entry);
-        self.out.write_all(&(self.entry.len() as u32).to_le_bytes())?;
-        self.out.write_all(&self.entry)
+        let start = self.entries.len();
+        self.entries.extend_from_slice(&[0; 4]);
+        trace.push(&mut self.entries);
+        content(&mut self.entries);
+        let length = (self.entries.len() - start - 4) as u32;
+        self.entries[start..start + 4].copy_from_slice(&length.to_le_bytes());
+        if self.entries.len() >= FRAME_SIZE { self.write_frame() } else { Ok(()) }
+    }
+
+    fn write_frame(&mut self) -> io::Result<()> {
+        self.frame.clear();
+        self.frame.reserve(zstd::zstd_safe::compress_bound(self.entries.len()));
+        self.compressor.compress_to_buffer(&self.entries, &mut self.frame)?;
+        self.entries.clear();
+        self.out.write_all(&self.frame)
     }
 
     pub fn add_record(&mut self, trace: Trace, record: &Record, flaws: Flaws) -> io::Result<()> {
@@ -104,8 +121,8 @@ impl<W: Write> Writer<W> {
         self.add(trace, |_| ())
     }
 
-    pub fn finish(self) -> io::Result<()> {
-        self.out.into_inner().map_err(io::IntoInnerError::into_error)?.finish().map(drop)
+    pub fn finish(mut self) -> io::Result<()> {
+        self.write_frame()
     }
 }
 
@@ -172,5 +189,10 @@ fn next(input: &mut impl BufRead, bytes: &mut Vec<u8>) -> io::Result<bool> {
     input.read_exact(&mut length)?;
     let length = u32::from_le_bytes(length) as usize;
     bytes.clear();
+    if let Some(entry) = input.fill_buf()?.get(..length) {
+        bytes.extend_from_slice(entry);
+        input.consume(length);
+        return Ok(true);
+    }
     if input.take(length as u64).read_to_end(bytes)? == length { Ok(true) } else { Err(malformed()) }
 }

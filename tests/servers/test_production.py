@@ -81,7 +81,9 @@ def test_the_manuals_set_up_runs_under_systemd_with_keys_that_only_root_can_read
     machine(f"""rm -rf /var/log/nginx; install -d -m 750 -g adm /var/log/nginx
         printf %s {lines} > /var/log/nginx/access.log; chgrp adm /var/log/nginx/*; chmod 640 /var/log/nginx/*
         sed -i 's/interval: 300/interval: 1/' /etc/cdnilog/edge.yaml""")
-    for steps in re.findall(r"```sh\n(sudo .*?|for .*?)```", (ROOT / "docs/reference/install.md").read_text(), re.DOTALL):
+    for steps in re.findall(
+        r"```sh\n(sudo .*?|for .*?)```", (ROOT / "docs/reference/install.md").read_text(), re.DOTALL
+    ):
         machine(steps.replace("sudo ", "").replace("enable --now", "start"))
     report = "cdnilog report -c /etc/cdnilog/collector.yaml --format json"
     wait_until(lambda: json.loads(machine(report))["total"]["bytes"] == 45)

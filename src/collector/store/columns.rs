@@ -93,16 +93,16 @@ impl Values {
         Ok(())
     }
 
-    pub fn read(&mut self, reader: &mut ColumnReader) -> Result<usize, ParquetError> {
+    pub fn read(&mut self, reader: &mut ColumnReader, rows: usize) -> Result<usize, ParquetError> {
         self.texts.clear();
         self.levels.clear();
         self.numbers.clear();
         self.flags.clear();
         let levels = Some(&mut self.levels);
         let (rows, ..) = match reader {
-            ColumnReader::Int64ColumnReader(reader) => reader.read_records(BATCH, levels, None, &mut self.numbers),
-            ColumnReader::BoolColumnReader(reader) => reader.read_records(BATCH, levels, None, &mut self.flags),
-            ColumnReader::ByteArrayColumnReader(reader) => reader.read_records(BATCH, levels, None, &mut self.texts),
+            ColumnReader::Int64ColumnReader(reader) => reader.read_records(rows, levels, None, &mut self.numbers),
+            ColumnReader::BoolColumnReader(reader) => reader.read_records(rows, levels, None, &mut self.flags),
+            ColumnReader::ByteArrayColumnReader(reader) => reader.read_records(rows, levels, None, &mut self.texts),
             _ => Err(ParquetError::General("a column has an unexpected type".to_owned())),
         }?;
         self.numbers.extend(self.flags.iter().map(|&flag| i64::from(flag)).chain(0..self.texts.len() as i64));
@@ -116,5 +116,15 @@ impl Values {
             );
         }
         Ok(rows)
+    }
+}
+
+/// Passes over some rows, and returns how many there were. A page that has none but those is not unpacked.
+pub fn skip(reader: &mut ColumnReader, rows: usize) -> Result<usize, ParquetError> {
+    match reader {
+        ColumnReader::Int64ColumnReader(reader) => reader.skip_records(rows),
+        ColumnReader::BoolColumnReader(reader) => reader.skip_records(rows),
+        ColumnReader::ByteArrayColumnReader(reader) => reader.skip_records(rows),
+        _ => Err(ParquetError::General("a column has an unexpected type".to_owned())),
     }
 }

@@ -7,9 +7,10 @@ use crate::collector::store::columns::Columns;
 use crate::collector::store::dense;
 use crate::collector::store::local::{place, scratch_path};
 use crate::collector::store::read::Segments;
+use crate::collector::store::rows::Rows;
 use crate::collector::store::sort::Sorter;
 use crate::collector::store::summing;
-use crate::collector::store::write::{Rows, SegmentWriter};
+use crate::collector::store::write::SegmentWriter;
 use crate::format::column::nulling::Nulling;
 use crate::format::column::{self, ALL, Column};
 use crate::format::criterion::Criterion;
@@ -168,12 +169,13 @@ impl Output {
     }
 
     fn write_group(&mut self) -> Result<()> {
-        let rows = std::mem::take(&mut self.rows);
         let writer = match &mut self.writer {
             Some(writer) => writer,
-            none => none.insert(dense::create(self.path.clone(), self.segment.clone(), &rows)?),
+            none => none.insert(dense::create(self.path.clone(), self.segment.clone(), &self.rows)?),
         };
-        writer.write(rows)
+        writer.write(&self.rows)?;
+        self.rows.clear();
+        Ok(())
     }
 
     fn finish(mut self) -> Result<Option<Segment>> {

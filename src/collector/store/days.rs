@@ -6,7 +6,8 @@ use std::path::Path;
 
 use crate::base::record::Record;
 use crate::collector::store::local::staged_path;
-use crate::collector::store::write::{Origin, Rows, SegmentWriter};
+use crate::collector::store::rows::{Origin, Rows};
+use crate::collector::store::write::SegmentWriter;
 use crate::format::column::terminals::Terminals;
 use crate::state::ledger::Segment;
 use crate::sys::error::Result;
@@ -23,6 +24,8 @@ pub struct Days<'d> {
     held: BTreeMap<u64, Rows>,
     /// The memory that those take.
     size: usize,
+    /// The emptied rows of the last full row group. Using their memory again saves the kernel's making it anew.
+    spare: Option<Rows>,
     /// With their days. The one that was written to last is at the end.
     open: Vec<(u64, SegmentWriter)>,
     finished: Vec<Segment>,
@@ -32,13 +35,22 @@ pub struct Days<'d> {
 impl<'d> Days<'d> {
     pub fn new(root: &'d Path, source: &'d str) -> Days<'d> {
         let terminals = Terminals::default();
-        Days { root, source, held: BTreeMap::new(), size: 0, open: Vec::new(), finished: Vec::new(), terminals }
+        Days {
+            root,
+            source,
+            held: BTreeMap::new(),
+            size: 0,
+            spare: None,
+            open: Vec::new(),
+            finished: Vec::new(),
+            terminals,
+        }
     }
 
     /// `day` counts from the epoch.
     pub fn push(&mut self, day: u64, record: &Record, origin: Origin) -> Result<()> {
-        let rows = self.held.entry(day).or_default();
-        self.size -= rows.memory();
+        let rows = self.held.entry(day).or_insert_with(|| self.spare.take().unwrap_or_default());
+        self.size -= if rows.is_empty() { 0 } else { rows.memory() };
         rows.push(record, origin, &mut self.terminals);
         self.size += rows.memory();
         if rows.is_full() {
@@ -63,14 +75,19 @@ impl<'d> Days<'d> {
 
     /// Writes a day's rows as one row group.
     fn write(&mut self, day: u64) -> Result<()> {
-        let Some(rows) = self.held.remove(&day) else { return Ok(()) };
+        let Some(mut rows) = self.held.remove(&day) else { return Ok(()) };
         self.size -= rows.memory();
         let mut writer = match self.open.iter().position(|(open, _)| *open == day) {
             Some(at) => self.open.remove(at).1,
             None => self.create(day)?,
         };
-        writer.write(rows)?;
+        writer.write(&rows)?;
         self.open.push((day, writer));
+        // With other days held, it could go to one of few rows, and stay there uncounted.
+        if rows.is_full() && self.held.is_empty() {
+            rows.clear();
+            self.spare = Some(rows);
+        }
         Ok(())
     }
 

@@ -7,7 +7,8 @@ use parquet::errors::ParquetError;
 use parquet::file::metadata::SortingColumn;
 use parquet::file::properties::{WriterProperties, WriterPropertiesBuilder};
 
-use crate::collector::store::write::{self, Rows, SegmentWriter, to_io};
+use crate::collector::store::rows::Rows;
+use crate::collector::store::write::{self, SegmentWriter, to_io};
 use crate::format::column::{self, ALL, Column, Layout};
 use crate::format::filter::Type;
 use crate::state::ledger::Segment;
@@ -52,7 +53,7 @@ fn best_layout(sample: &Rows, place: usize) -> Result<Layout, ParquetError> {
     let mut best = (usize::MAX, column.layout);
     for &layout in layouts {
         let trial = lay_out(with_large_pages(WriterProperties::builder()), column, layout, TRIAL_LEVEL)?;
-        let size = sample.size_of_column(place, trial.build())?;
+        let size = write::size_of_column(sample, place, trial.build())?;
         if size < best.0 {
             best = (size, layout);
         }
@@ -65,7 +66,6 @@ fn with_large_pages(properties: WriterPropertiesBuilder) -> WriterPropertiesBuil
         .set_data_page_row_count_limit(GROUP_ROWS)
         .set_data_page_size_limit(PAGE_SIZE)
         .set_dictionary_page_size_limit(PAGE_SIZE)
-        .set_offset_index_disabled(true)
 }
 
 fn lay_out(

@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, BufReader, Seek};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
@@ -12,7 +13,7 @@ use parquet::errors::ParquetError;
 use parquet::file::reader::{FileReader, RowGroupReader, SerializedFileReader};
 
 use crate::base::rollup::region_of;
-use crate::collector::store::columns::{BATCH, Columns, Values};
+use crate::collector::store::columns::{self, BATCH, Columns, Values};
 use crate::collector::store::index::{RowGroup, Sieve, Tail};
 use crate::collector::store::local::{self, Damage};
 use crate::collector::store::pin::Pin;
@@ -148,6 +149,9 @@ pub struct Reader<'r> {
     ledger: Option<&'r Ledger>,
 }
 
+/// By file id.
+type Nodes = BTreeMap<Vec<u8>, Option<String>>;
+
 /// Where a wanted column's values come from.
 enum Feed<'f> {
     Stored(ColumnReader),
@@ -197,33 +201,41 @@ impl Reader<'_> {
 
     /// Shows one row group to `visit`, until it returns false. A column that the segment lacks is null.
     pub fn scan(&self, group: usize, wanted: &[Column], visit: &mut dyn FnMut(&Columns) -> bool) -> Result<()> {
+        let rows = self.file.metadata().row_groups().get(group).map_or(0, |group| group.num_rows());
+        let all = 0..self.explain(usize::try_from(rows).map_err(ParquetError::from))?;
+        self.scan_parts(group, wanted, &[all], &mut |_, batch| visit(batch))
+    }
+
+    /// The same, of some ranges of its rows, which are in order and apart. `visit` also gets the first row's number.
+    pub fn scan_parts(
+        &self,
+        group: usize,
+        wanted: &[Column],
+        parts: &[Range<usize>],
+        visit: &mut dyn FnMut(usize, &Columns) -> bool,
+    ) -> Result<()> {
         let group = self.explain(self.file.get_row_group(group))?;
         let mut feeds =
             self.explain(wanted.iter().map(|column| self.feed(&*group, column)).collect::<Result<Vec<_>, _>>())?;
         let mut batch = Columns::new(wanted);
         let mut nodes = BTreeMap::new();
-        let mut unread = self.explain(usize::try_from(group.metadata().num_rows()).map_err(ParquetError::from))?;
-        while unread > 0 {
-            batch.rows = unread.min(BATCH);
-            for (values, feed) in batch.columns.iter_mut().zip(&mut feeds) {
-                match feed {
-                    Feed::Same(text) => values.fill(batch.rows, *text),
-                    Feed::Stored(reader) => self.read(reader, batch.rows, values)?,
-                    Feed::RegionsOf(reader) => {
-                        self.read(reader, batch.rows, values)?;
-                        values
-                            .translate(|id| Ok(region_of(id).map(|code| String::from_utf8_lossy(code).into_owned())))?;
-                    }
-                    Feed::NodesOf(reader, ledger) => {
-                        self.read(reader, batch.rows, values)?;
-                        values.translate(|id| self.node_of(id, ledger, &mut nodes))?;
-                    }
+        let mut next = 0;
+        for part in parts {
+            for feed in &mut feeds {
+                if let Feed::Stored(reader) | Feed::RegionsOf(reader) | Feed::NodesOf(reader, _) = feed {
+                    self.expect_rows(columns::skip(reader, part.start - next), part.start - next)?;
                 }
             }
-            unread -= batch.rows;
-            if !visit(&batch) {
-                break;
+            for first in part.clone().step_by(BATCH) {
+                batch.rows = BATCH.min(part.end - first);
+                for (values, feed) in batch.columns.iter_mut().zip(&mut feeds) {
+                    self.read(feed, batch.rows, values, &mut nodes)?;
+                }
+                if !visit(first, &batch) {
+                    return Ok(());
+                }
             }
+            next = part.end;
         }
         Ok(())
     }
@@ -248,19 +260,30 @@ impl Reader<'_> {
         })
     }
 
-    fn read(&self, reader: &mut ColumnReader, rows: usize, values: &mut Values) -> Result<()> {
-        if self.explain(values.read(reader))? == rows {
+    fn read(&self, feed: &mut Feed, rows: usize, values: &mut Values, nodes: &mut Nodes) -> Result<()> {
+        match feed {
+            Feed::Same(text) => values.fill(rows, *text),
+            Feed::Stored(reader) => self.expect_rows(values.read(reader, rows), rows)?,
+            Feed::RegionsOf(reader) => {
+                self.expect_rows(values.read(reader, rows), rows)?;
+                values.translate(|id| Ok(region_of(id).map(|code| String::from_utf8_lossy(code).into_owned())))?;
+            }
+            Feed::NodesOf(reader, ledger) => {
+                self.expect_rows(values.read(reader, rows), rows)?;
+                values.translate(|id| self.node_of(id, ledger, nodes))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn expect_rows(&self, found: Result<usize, ParquetError>, rows: usize) -> Result<()> {
+        if self.explain(found)? == rows {
             return Ok(());
         }
         self.explain(Err(ParquetError::General("its columns have different lengths".to_owned())))
     }
 
-    fn node_of(
-        &self,
-        id: &[u8],
-        ledger: &Ledger,
-        known: &mut BTreeMap<Vec<u8>, Option<String>>,
-    ) -> Result<Option<String>> {
+    fn node_of(&self, id: &[u8], ledger: &Ledger, known: &mut Nodes) -> Result<Option<String>> {
         if let Some(node) = known.get(id) {
             return Ok(node.clone());
         }

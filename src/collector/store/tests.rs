@@ -2,13 +2,14 @@
 
 use std::path::Path;
 
-use crate::base::record::{Number, Record};
+use crate::base::record::{Number, Record, Text};
 use crate::base::time::{DAY_SECONDS, SECOND};
 use crate::collector::store::column::{self, Column};
+use crate::collector::store::columns::Columns;
 use crate::collector::store::days::Days;
 use crate::collector::store::local::staged_path;
 use crate::collector::store::read::Segments;
-use crate::collector::store::write::Origin;
+use crate::collector::store::rows::Origin;
 use crate::state::ledger::Segment;
 use crate::sys::error::Result;
 
@@ -72,5 +73,63 @@ fn a_segment_with_any_flipped_bit_is_an_error() {
         std::fs::write(&path, flipped).unwrap();
         let error = numbers(root.path(), &segments, column::BYTES).unwrap_err();
         assert!(error.message.contains("does not match its checksum"), "{error}");
+    }
+}
+
+/// The crate's own reader decodes the pages, so it is a check on the encoder of texts.
+#[test]
+fn texts_and_nulls_in_any_pattern_are_read_back_whole_and_in_parts() {
+    let mut random = fastrand::Rng::with_seed(20);
+    let wanted = [column::UPSTREAM_URI, column::SESSION_ID];
+    for (rows, kinds, run, length) in [
+        (1, 1, 1, 5),
+        (70, 2, 1, 5),
+        (999, 5, 100, 3),
+        (3000, 300, 3, 70),
+        (9000, 90_000, 1, 900),
+        (70_000, 40, 5000, 9),
+    ] {
+        let root = tempfile::tempdir().unwrap();
+        std::fs::create_dir(root.path().join("staging")).unwrap();
+        let mut days = Days::new(root.path(), "d");
+        let mut texts: Vec<Option<String>> = Vec::new();
+        while texts.len() < rows {
+            let text = (random.u8(..4) > 0).then(|| format!("{:é>length$}", random.usize(..kinds)));
+            texts.extend(std::iter::repeat_n(text, random.usize(1..=run)));
+        }
+        for text in &texts {
+            let mut record = Record::default();
+            for (text, slot) in text.iter().flat_map(|text| [(text, Text::Uri), (text, Text::SessionId)]) {
+                record.set_text(slot, text.as_bytes());
+            }
+            days.push(0, &record, Origin { file_id: "file", node: None }).unwrap();
+        }
+        let segments = Segments::new(root.path(), None, days.finish().unwrap());
+        let reader = segments.open(0).unwrap();
+        let is_right = |first: usize, columns: &Columns| {
+            let has = |row: usize| {
+                (0..2).all(|at| columns.text(at, row) == texts[first + row].as_ref().map(String::as_bytes))
+            };
+            (0..columns.rows).all(has)
+        };
+        let mut read = 0;
+        for group in 0..reader.row_groups() {
+            let mut check = |columns: &Columns| {
+                assert!(is_right(read, columns), "{rows} rows");
+                read += columns.rows;
+                true
+            };
+            reader.scan(group, &wanted, &mut check).unwrap();
+        }
+        assert_eq!(read, texts.len());
+        let parts = [rows / 9..rows / 8, rows / 3..rows / 3 + 1];
+        let mut shown = 0;
+        let mut check = |first, columns: &Columns| {
+            shown += columns.rows;
+            assert!(is_right(first, columns), "{rows} rows");
+            true
+        };
+        reader.scan_parts(0, &wanted, &parts, &mut check).unwrap();
+        assert_eq!(shown, parts[0].len() + 1);
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::field::{Column, Field};
 use crate::base::json;
-use crate::base::record::{MAX_BYTES, Number, Record, Side, Slot, Text};
+use crate::base::record::{MAX_BYTES, Number, Record, Side, Slot, Span, Text};
 use crate::base::time::{self, DAY_SECONDS, LATEST, MILLISECOND, Nanos, SECOND};
 use crate::base::uri;
 
@@ -98,11 +98,14 @@ impl Row {
     /// Fills `record`. A value that cannot be read is left null, and counted.
     pub fn to_record(&self, record: &mut Record) -> Flaws {
         record.clear();
+        // One copy of all is quicker than one of each text.
+        record.store(&self.buffer);
         let mut flaws = Flaws::default();
         let mut times = Times::default();
         for cell in self.cells.iter().filter(|cell| cell.kind != Kind::Null) {
             let column = &self.columns[cell.column];
-            if read(column, &self.buffer[cell.value.clone()], record, &mut times).is_none() {
+            let value = &self.buffer[cell.value.clone()];
+            if read(column, (value, Span::new(cell.value.clone())), record, &mut times).is_none() {
                 flaws.values += 1;
                 flaws.affects_billing |= matches!(
                     column.field,
@@ -129,7 +132,7 @@ impl Row {
 /// Whether [`Row::to_record`] can use a value.
 pub(super) fn is_readable(column: &Column, value: &[u8]) -> bool {
     let is_text = column.field.slot().is_some() || column.field == Field::Unknown;
-    is_text || read(column, value, &mut Record::default(), &mut Times::default()).is_some()
+    is_text || read(column, (value, Span::new(0..0)), &mut Record::default(), &mut Times::default()).is_some()
 }
 
 fn flag(value: &[u8]) -> Option<bool> {
@@ -154,19 +157,18 @@ fn typed<'v>(field: &Field, value: &'v [u8]) -> Option<&'v [u8]> {
     }
 }
 
-fn read(column: &Column, value: &[u8], record: &mut Record, times: &mut Times) -> Option<()> {
+/// The span is that of a copy of the value in the record.
+#[inline(always)]
+fn read(column: &Column, (value, span): (&[u8], Span), record: &mut Record, times: &mut Times) -> Option<()> {
     let mut set = |number, value: Option<u64>| value.map(|value| record.set_number(number, Some(value)));
     let integer = || time::parse_integer(value).filter(|&number| number <= MAX_BYTES);
     match &column.field {
-        Field::Text(Slot::Text(text)) => record.set_text(*text, value),
-        Field::Text(slot) => {
-            let value = record.store(value);
-            record.set_slot(slot, Some(value));
-        }
+        Field::Text(Slot::Text(text)) => record.set_span(*text, Some(span)),
+        Field::Text(slot) => record.set_slot(slot, Some(span)),
         Field::Unknown => record.push_named(Side::Unknown, column.name.as_bytes(), value),
         _ if value.is_empty() => {}
-        Field::AnyUri => record.set_text(Text::Uri, value),
-        Field::UpstreamUri | Field::TransformedUri => record.set_text(Text::UpstreamUri, value),
+        Field::AnyUri => record.set_span(Text::Uri, Some(span)),
+        Field::UpstreamUri | Field::TransformedUri => record.set_span(Text::UpstreamUri, Some(span)),
         Field::Date => times.days = Some(time::date_prefix(value).filter(|_| value.len() == 10)?),
         Field::Clock => {
             let (seconds, fraction, _) = time::clock_prefix(value).filter(|found| found.2 == value.len())?;

@@ -1,28 +1,29 @@
 //! Splits a positional record into its values.
 
+use std::ops::Range;
+
 use super::error::BadRecord;
 use super::field::{Column, Field};
 use super::record_type::{Encoding, Percent};
-use super::row::{Kind, Row};
+use super::row::{Cell, Kind, Row};
 use super::value::NULL;
 use crate::base::scan;
 use crate::base::uri;
 
 /// Fills the row's columns from a positional record, and returns how many values that has.
 pub(super) fn split(encoding: Encoding, percent: Percent, record: &[u8], row: &mut Row) -> Result<usize, BadRecord> {
+    if encoding == Encoding::Cdni {
+        return Ok(split_cdni(record, row));
+    }
     let mut rest = Some(if encoding == Encoding::Whitespace { record.trim_ascii() } else { record });
     let mut count = 0;
     while let Some(text) = rest {
-        let (value, is_quoted, after) = match encoding {
-            Encoding::Csv => next_csv(text)?,
-            Encoding::Whitespace => next_whitespace(text)?,
-            _ => next_cdni(text, row.columns.get(count)),
-        };
+        let (value, is_quoted, after) =
+            if encoding == Encoding::Csv { next_csv(text)? } else { next_whitespace(text)? };
         rest = after;
-        let null = if encoding == Encoding::Cdni { b"-" } else { NULL };
         match is_quoted {
             _ if count >= row.columns.len() => {}
-            false if value == null => row.push(count, Kind::Null, |_| ()),
+            false if value == NULL => row.push(count, Kind::Null, |_| ()),
             false => row.push(count, Kind::Untyped, |buffer| buffer.extend_from_slice(value)),
             true if encoding == Encoding::Csv => row.push(count, Kind::Untyped, |buffer| {
                 let mut is_doubled = false;
@@ -31,7 +32,7 @@ pub(super) fn split(encoding: Encoding, percent: Percent, record: &[u8], row: &m
                     byte != b'"' || is_doubled
                 }));
             }),
-            true if encoding == Encoding::Whitespace && percent == Percent::Literal => {
+            true if percent == Percent::Literal => {
                 row.push(count, Kind::Untyped, |buffer| buffer.extend_from_slice(value));
             }
             true => row.push(count, Kind::Untyped, |buffer| unquote(value, buffer)),
@@ -39,6 +40,45 @@ pub(super) fn split(encoding: Encoding, percent: Percent, record: &[u8], row: &m
         count += 1;
     }
     Ok(count)
+}
+
+/// The row's buffer gets the whole record, and only a value with an escape is copied again.
+fn split_cdni(record: &[u8], row: &mut Row) -> usize {
+    row.buffer.extend_from_slice(record);
+    let (blocks, rest) = record.as_chunks::<64>();
+    // A tab after the record ends its last value.
+    let mut last = [0; 64];
+    last[..rest.len()].copy_from_slice(rest);
+    last[rest.len()] = b'\t';
+    let mut start = 0;
+    let mut count = 0;
+    for index in 0..=blocks.len() {
+        let mut tabs = scan::bits_within(blocks.get(index).unwrap_or(&last), b'\t'..=b'\t');
+        while tabs != 0 {
+            let end = 64 * index + tabs.trailing_zeros() as usize;
+            push_cdni(record, start..end, count, row);
+            start = end + 1;
+            count += 1;
+            tabs &= tabs - 1;
+        }
+    }
+    count
+}
+
+#[inline(always)]
+fn push_cdni(record: &[u8], place: Range<usize>, column: usize, row: &mut Row) {
+    let Some(Column { field, .. }) = row.columns.get(column) else { return };
+    let (kind, value) = match &record[place.clone()] {
+        b"-" => (Kind::Null, place.end..place.end),
+        [b'"', inside @ .., b'"'] if matches!(field, Field::Unknown) || field.is_quoted() => {
+            if scan::has_any(inside, |byte| byte == b'%') {
+                return row.push(column, Kind::Untyped, |buffer| unquote(inside, buffer));
+            }
+            (Kind::Untyped, place.start + 1..place.end - 1)
+        }
+        _ => (Kind::Untyped, place),
+    };
+    row.cells.push(Cell { column, kind, value });
 }
 
 /// Percent-decodes a quoted string, where `%x22` and `%X22` are also quotes, as in RFC 7937's examples.
@@ -64,18 +104,6 @@ type Next<'t> = (&'t [u8], bool, Option<&'t [u8]>);
 #[inline]
 fn until(separator: u8, text: &[u8]) -> (&[u8], Option<&[u8]>) {
     scan::find_either(separator, separator, text).map_or((text, None), |at| (&text[..at], Some(&text[at + 1..])))
-}
-
-fn next_cdni<'t>(text: &'t [u8], column: Option<&Column>) -> Next<'t> {
-    let (value, rest) = until(b'\t', text);
-    match value {
-        [b'"', inside @ .., b'"']
-            if column.is_some_and(|column| column.field == Field::Unknown || column.field.is_quoted()) =>
-        {
-            (inside, true, rest)
-        }
-        _ => (value, false, rest),
-    }
 }
 
 pub(super) fn next_csv(text: &[u8]) -> Result<Next<'_>, BadRecord> {

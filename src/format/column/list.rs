@@ -51,12 +51,9 @@ pub enum Index {
     None,
     /// The least and the greatest value, and the number of nulls.
     Range,
-    /// Those, and a Bloom filter that is made for up to this many different values.
-    Bloom(u64),
+    /// Those, and a Bloom filter. Only a text can have one.
+    Bloom,
 }
-
-const FEW: Index = Index::Bloom(4096);
-const MANY: Index = Index::Bloom(65_536);
 
 const fn column(name: &'static str, content: Content) -> Column {
     Column { name, content, layout: Layout::Dictionary, index: Index::Range }
@@ -81,7 +78,7 @@ fn other_uri(record: &Record) -> Option<&[u8]> {
 
 /// The completion time.
 pub const TIME: Column = column("time", Content::Time(|record| micros(record, Number::End))).laid_out(Layout::Deltas);
-pub const HOST: Column = text("host", Text::Host).indexed(FEW);
+pub const HOST: Column = text("host", Text::Host).indexed(Index::Bloom);
 /// The size that is billed.
 pub const BYTES: Column = column("bytes", Content::DerivedNumber(Record::billed_bytes)).laid_out(Layout::Deltas);
 pub const DURATION_MICROS: Column =
@@ -92,8 +89,8 @@ pub const CACHED: Column = column("s_cached", Content::Flag(Number::Cached));
 pub const UPSTREAM_URI: Column =
     column("u_uri", Content::DerivedText(Record::upstream_uri)).laid_out(Layout::Plain).indexed(Index::None);
 pub const GROUP_ID: Column = text("c_groupid", Text::GroupId);
-pub const CCID: Column = text("ccid", Text::Ccid).indexed(FEW);
-pub const SESSION_ID: Column = text("s_sid", Text::SessionId).indexed(MANY);
+pub const CCID: Column = text("ccid", Text::Ccid).indexed(Index::Bloom);
+pub const SESSION_ID: Column = text("s_sid", Text::SessionId).indexed(Index::Bloom);
 pub const USER_AGENT: Column = text("user_agent", Text::UserAgent).indexed(Index::None);
 /// These three are worked out as a record is stored, so that a report reads no long text.
 pub const CONTENT_KEY: Column =
@@ -124,7 +121,7 @@ pub const ALL: &[Column] = &[
     column("cs_uri", Content::DerivedText(other_uri)).laid_out(Layout::Plain).indexed(Index::None),
     text("protocol", Text::Protocol),
     GROUP_ID,
-    text("c_ip", Text::ClientIp).indexed(MANY),
+    text("c_ip", Text::ClientIp).indexed(Index::Bloom),
     CCID,
     SESSION_ID,
     text("s_hostname", Text::ServerName),

@@ -53,7 +53,8 @@ impl<'r> Decoded<'r> {
         if head != GZIP_START[..2] {
             return Ok(layer(Box::new(input), false));
         }
-        let (head, once) = peek(layer(Box::new(MultiGzDecoder::new(BufReader::new(input))), true), 3)?;
+        let (head, once) =
+            peek(layer(Box::new(MultiGzDecoder::new(BufReader::with_capacity(BUFFER / 2, input))), true), 3)?;
         if head != GZIP_START {
             return Ok(layer(Box::new(once), false));
         }

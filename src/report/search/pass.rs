@@ -7,6 +7,7 @@
 //! that instant over a new list of segments, and neither repeat a row nor miss one.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::rc::Rc;
 
 use tokio_util::sync::CancellationToken;
@@ -21,6 +22,8 @@ use crate::sys::error::{Error, Result};
 
 /// With this many segments open, each further one is read whole and closed.
 const MAX_OPEN: usize = 16;
+/// Fewer rows than this are read sooner than they are passed over.
+const SHORTEST_SKIP: usize = 64;
 /// The key of a row with no time.
 const LAST: u64 = u64::MAX;
 
@@ -147,23 +150,23 @@ impl<'p> Pass<'p> {
         Ok(self.limit != Some(0))
     }
 
-    /// The fields are read only if a row is chosen, and only as far as the last that is.
+    /// The fields are read only around the rows that are chosen.
     fn read_group(&self, reader: &Reader, group: usize, files: (&str, &Files), sorter: &mut Sorter) -> Result<()> {
         let chosen = self.choose(reader, group, files, sorter)?;
-        let mut chosen = chosen.into_iter().peekable();
-        if chosen.peek().is_none() {
+        if chosen.is_empty() {
             return Ok(());
         }
-        let mut first = 0;
+        let runs = chosen.chunk_by(|(one, _), (next, _)| next - one < SHORTEST_SKIP);
+        let parts: Vec<Range<usize>> = runs.map(|run| run[0].0..run[run.len() - 1].0 + 1).collect();
+        let mut chosen = chosen.into_iter().peekable();
         let mut outcome = Ok(());
-        reader.scan(group, self.fields, &mut |batch| {
+        reader.scan_parts(group, self.fields, &parts, &mut |first, batch| {
             while outcome.is_ok()
                 && let Some((row, key)) = chosen.next_if(|&(row, _)| row < first + batch.rows)
             {
                 outcome = sorter.push(key, (0..self.fields.len()).map(|field| batch.value(field, row - first)));
             }
-            first += batch.rows;
-            outcome.is_ok() && chosen.peek().is_some()
+            outcome.is_ok()
         })?;
         outcome
     }
