@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# Fuzzes each parser for a time, from the project's own samples. It needs a C++ compiler.
-# What each target does is in src/fuzzing.rs. An input that fails is left in target/fuzz/found.
+# Fuzzes the parsers side by side for a time, from the project's own samples. It needs a C++ compiler.
+# What each target does is in src/fuzzing.rs. Its log is left in target/fuzz, and an input that fails in target/fuzz/found.
+# An input that takes 5 seconds fails too. On a busy machine, set TIMEOUT to more.
 #
 #   fuzz/run.sh [SECONDS [TARGET…]]
 set -euo pipefail
@@ -46,14 +47,18 @@ max-uses=3, c=1/2, timeout=5, wont-report
 1.5h
 END
 
-# The product has no unsafe code, so a sanitiser would only slow the search.
-# The product's lock file has the versions to fuzz. Naming the host keeps these flags from the build scripts.
+# The product's lock file has the versions to fuzz.
 cp Cargo.lock fuzz/
-host="$(rustc --print host-tuple)"
-coverage=(-level=4 -inline-8bit-counters -pc-table -trace-compares)
-RUSTFLAGS="-Cdebug-assertions -Cpasses=sancov-module ${coverage[*]/#/-Cllvm-args=-sanitizer-coverage}" \
-    cargo build --release --manifest-path fuzz/Cargo.toml --target-dir target/fuzz --target "$host"
+RUSTC_WRAPPER="$PWD/fuzz/instrument.sh" cargo build --release --manifest-path fuzz/Cargo.toml --target-dir target/fuzz
+fuzzers=()
 for target in "${targets[@]}"; do
-    "target/fuzz/$host/release/$target" "$corpus/$target" -artifact_prefix="target/fuzz/found/$target-" \
-        -max_total_time="$seconds" -timeout=5 -max_len=8192
+    (time "target/fuzz/release/$target" "$corpus/$target" -artifact_prefix="target/fuzz/found/$target-" \
+        -max_total_time="$seconds" -timeout="${TIMEOUT:-5}" -max_len=8192) &>"target/fuzz/$target.log" &
+    fuzzers+=($!)
 done
+status=0
+for index in "${!targets[@]}"; do
+    wait "${fuzzers[index]}" || status=1
+    echo "${targets[index]}: $(grep -E '^(Done|SUMMARY)' "target/fuzz/${targets[index]}.log")"
+done
+exit "$status"
