@@ -1,6 +1,6 @@
 """Kills an edge and its collectors at random, among rotations and outages, and checks that every line arrives once.
 
-CDNILOG=target/release/cdnilog target/tools/python/bin/python tests/servers/soak.py [KILLS [SEED]]
+CDNILOG=target/release/cdnilog target/tools/python/bin/python tests/servers/soak.py [KILLS [SEED]] [--lines N]
 
 The edge sends every line through each transport: a feed over mutual TLS, a folder, HTTP, MinIO, OpenSSH and Kafka. Each has
 a collector of its own. The servers go down too.
@@ -20,6 +20,7 @@ from conftest import Site
 from real import Kafka, Minio, Sshd, free_port, wait_until
 
 COLLECTORS = ["feed", "folder", "s3", "sftp", "kafka", "https"]
+USUAL_LINES = 200
 
 
 def pushed_places(servers):
@@ -43,9 +44,9 @@ def pushed_places(servers):
     }
 
 
-def configure(site, servers):
+def configure(site, servers, lines):
     port, places = free_port(), pushed_places(servers)
-    every = {"container-metadata": {"interval": 1, "maximum-size": "200K"}}
+    every = {"container-metadata": {"interval": 1, "maximum-size": f"{lines}K"}}
     connect = {
         "allow-plaintext": True,
         "sftp": {"known-hosts": servers["sshd"].folder / "known_hosts", "identity": servers["sshd"].folder / "id"},
@@ -57,7 +58,7 @@ def configure(site, servers):
         "feed": {**every, "archive-size": 10},
         "logging": {"transports": [{**place, **every} for place in places.values()]},
         # It is small, so that a stream detaches in an outage, and catches up from the logs.
-        "quota": "300K",
+        "quota": f"{lines * 3 // 2}K",
         "connect": connect,
     }
     serve = {"listen": f"127.0.0.1:{port}", "tls": {"cert": "edge.pem", "key": "edge.key", "client-ca": "ca.pem"}}
@@ -91,21 +92,45 @@ def rotate(site, chance, number):
         live.write_bytes(b"")
 
 
-def soak(folder, kills, seed):
+class Daemon:
+    """One life of a role's process."""
+
+    def __init__(self, site, role):
+        self.log, self.witness = site / f"{role}.log", site / f"{role}-state/ledger.witness"
+        self.log_start = self.log.stat().st_size if self.log.exists() else 0
+        self.first_commit = self.last_commit()
+        self.process = site.start(role)
+
+    def last_commit(self):
+        return self.witness.read_text() if self.witness.exists() else ""
+
+    def has_committed(self):
+        return self.last_commit() != self.first_commit
+
+    def said(self):
+        with self.log.open("rb") as log:
+            log.seek(self.log_start)
+            return log.read().decode(errors="replace")
+
+    def is_ready(self):
+        assert self.process.poll() is None, self.said()[-2000:]
+        return any(line.startswith("ready") for line in self.said().splitlines())
+
+    def kill(self):
+        assert self.process.poll() is None, self.said()[-2000:]
+        self.process.kill()
+        self.process.wait()
+
+
+def soak(folder, kills, seed, lines=USUAL_LINES):
     site, chance, events = Site(folder), random.Random(seed), Counter()
     try:
         with ExitStack() as stack:
             kinds = {"minio": Minio, "sshd": Sshd, "broker": Kafka}
             servers = {name: stack.enter_context(kind()) for name, kind in kinds.items()}
-            configure(site, servers)
-            running, back_at = {role: site.start(role) for role in ["edge", *COLLECTORS]}, {}
+            configure(site, servers, lines)
+            running, back_at = {role: Daemon(site, role) for role in ["edge", *COLLECTORS]}, {}
             for step in range(kills):
-                for _ in range(chance.choice([1, 1, 2, 4, 8, 16])):
-                    site.log(chance.randrange(1, 200))
-                    time.sleep(0.05)
-                if chance.random() < 0.2:
-                    rotate(site, chance, step)
-                    events["rotations"] += 1
                 if not back_at and chance.random() < 0.06:
                     away = chance.choice([*servers, *running])
                     back_at[away] = step + chance.randrange(3, 15)
@@ -113,17 +138,25 @@ def soak(folder, kills, seed):
                     if away in servers:
                         servers[away].kill()
                     else:
-                        running[away].terminate()
-                        assert running.pop(away).wait() in (0, -15)
+                        running[away].process.terminate()
+                        assert running.pop(away).process.wait() in (0, -15)
                 for away in [away for away, when in back_at.items() if when <= step or step == kills - 1]:
                     del back_at[away]
-                    servers[away].start() if away in servers else running.update({away: site.start(away)})
+                    servers[away].start() if away in servers else running.update({away: Daemon(site, away)})
                 # The edge is killed as often as all its collectors together.
                 victim = "edge" if "edge" in running and chance.random() < 0.4 else chance.choice(sorted(running))
-                assert running[victim].poll() is None, (site / f"{victim}.log").read_text()[-2000:]
+                # On a slow machine most kills would otherwise come before the victim has done anything.
+                if chance.random() < 0.8:
+                    wait_until(running[victim].is_ready)
+                for _ in range(chance.choice([1, 1, 2, 4, 8, 16])):
+                    site.log(chance.randrange(1, lines))
+                    time.sleep(0.05)
+                if chance.random() < 0.2:
+                    rotate(site, chance, step)
+                    events["rotations"] += 1
                 running[victim].kill()
-                running[victim].wait()
-                running[victim] = site.start(victim)
+                events["kills after a commit"] += running[victim].has_committed()
+                running[victim] = Daemon(site, victim)
                 events[f"kills of {victim}"] += 1
                 if (step + 1) % 500 == 0:
                     print(f"{step + 1} kills, {site.written} lines", flush=True)
@@ -146,8 +179,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("kills", type=int, nargs="?", default=1000)
     parser.add_argument("seed", type=int, nargs="?", default=random.randrange(10**6))
+    parser.add_argument(
+        "--lines",
+        type=int,
+        default=USUAL_LINES,
+        help="the most lines in one write; files and quotas shrink with it, so fewer lines mean cheaper kills",
+    )
     arguments = parser.parse_args()
     place = Path(tempfile.mkdtemp(prefix="cdnilog-soak-"))
     print(f"seed {arguments.seed}, working in {place}, which is kept only after a failure", flush=True)
-    print(soak(place, arguments.kills, arguments.seed))
+    print(soak(place, arguments.kills, arguments.seed, arguments.lines))
     shutil.rmtree(place)
