@@ -25,14 +25,15 @@
 //! - **A line of a retired edge** is due once the collector has any line that was logged after the retirement.
 //! - **A line that was waiting to be read** while its host was added or removed may be billed or not, until a backfill.
 //! - **A line that has left no trace** may be missing: one that was cut out of its log before it was read; one that was
-//!   logged to an empty file, copied out and deleted before the edge looked; one that was deleted unread, if the clock
-//!   has stepped and neither the uptime nor a file shows how far; and one that went with an edge's state, if that edge had never
-//!   been heard from or has been retired, or if the line was from behind a watermark.
+//!   logged to an empty file, copied out and deleted before the edge looked; one that was deleted unseen, if an older
+//!   file has been put back; one that was deleted unread, if the clock has stepped and neither the uptime nor a file
+//!   shows how far; and one that went with an edge's state, if that edge had never been heard from or has been
+//!   retired, or if the line was from behind a watermark.
 //!
 //! For rule 3, a log is *destroyed* if it is split, loses a line, is deleted or rewritten before the edge has sent all
-//! of it, or is rewritten with only one second's requests in it. The edge then declares a gap that it cannot mend.
-//! So it does if the last rotated log that it knew has been deleted, and the next is a copy of lines that it never saw:
-//! the folder would look the same had a log between the two been deleted too.
+//! of it, or is rewritten with only one second's requests in it or in a format that the edge no longer reads. The edge
+//! then declares a gap that it cannot mend. So it does if the last rotated log that it knew has been deleted, and the
+//! next is a copy of lines that it never saw: the folder would look the same had a log between the two gone too.
 //!
 //! An edge that has lost its state has lost its totals, so rule 4 leaves its statements out.
 //!

@@ -74,6 +74,16 @@ fn a_quiet_site_is_billed_although_its_log_begins_with_a_line_that_a_busy_one_ha
 }
 
 #[test]
+fn the_original_of_a_log_that_was_read_with_lines_deleted_is_held_back() {
+    let site = Site::new(EDGE);
+    site.write("logs/access.log.1", lines(0..6) + &lines(7..500));
+    site.once();
+    site.write("logs/access.log.1.bak", lines(0..500));
+    site.once();
+    assert!(site.ids("out") == [all(0..6), all(7..500)].concat() && site.declares("out", "log-in-doubt"));
+}
+
+#[test]
 fn lines_that_are_held_back_are_sent_only_by_force() {
     let site = site();
     site.shell("sed -i 7d logs/access.log.1");

@@ -249,3 +249,23 @@ fn a_short_log_that_begins_like_a_longer_one_is_billed_when_either_is_compressed
         holds(Setup { logs_begin_alike: true, ..PLAIN }, &steps);
     }
 }
+
+#[test]
+fn a_joined_log_is_not_in_doubt_for_a_line_with_which_another_site_begins_too() {
+    let first = [Write(0, 0, Main, 2), Log(0, 1, Rename), Log(0, 0, CopyTruncate)];
+    let second = [Write(0, 0, Main, 4), Log(0, 0, Rename), Round, Log(0, 0, Join)];
+    holds(Setup { logs_begin_alike: true, ..PLAIN }, &[&first[..], &second].concat());
+}
+
+#[test]
+fn a_log_is_not_billed_again_after_a_copy_that_lacks_one_of_its_lines() {
+    let edited = [Write(0, 1, Main, 4), Log(0, 1, Rename), Log(0, 1, RemoveLine(1))];
+    holds(PLAIN, &[&edited[..], &[Work(Edge(0), Read, None); 2]].concat());
+}
+
+#[test]
+fn logs_that_are_joined_after_their_format_has_left_the_config_are_not_billed_again() {
+    let read = [Write(0, 0, Main, 2), Log(0, 0, Rename), Write(0, 0, Extra, 3), Work(Edge(0), Once, None)];
+    let changed = [ServerFormat(0), Configure(Edge(0), Format), Work(Edge(0), Once, None), Log(0, 0, Join)];
+    holds(PLAIN, &[read, changed].concat());
+}

@@ -26,6 +26,8 @@ pub struct LogFile {
     is_finished: bool,
     /// Whether it was copied out of a log that the edge may never have seen with a line in it.
     is_traceless: bool,
+    /// Whether it has been edited, or is two files joined.
+    is_rewritten: bool,
     /// The latest time of writing that the edge has surely seen on it.
     seen_modified: Timestamp,
 }
@@ -73,7 +75,15 @@ impl Entry {
 
 impl LogFile {
     fn new(path: PathBuf, entries: Vec<Entry>, modified: Timestamp) -> LogFile {
-        LogFile { path, entries, modified, is_finished: false, is_traceless: false, seen_modified: Timestamp::EARLIEST }
+        LogFile {
+            path,
+            entries,
+            modified,
+            is_finished: false,
+            is_traceless: false,
+            is_rewritten: false,
+            seen_modified: Timestamp::EARLIEST,
+        }
     }
 
     /// A file that no edge follows.
@@ -157,6 +167,11 @@ impl Log {
         }
     }
 
+    /// The lines of the rewritten files that the edge may not have met yet.
+    pub fn rewritten_lines(&self) -> impl Iterator<Item = LineId> {
+        self.rotated.iter().filter(|file| file.is_rewritten && !file.is_finished).flat_map(LogFile::ids)
+    }
+
     pub fn deleted_lines(&self) -> impl Iterator<Item = LineId> {
         self.deleted.iter().flat_map(LogFile::ids)
     }
@@ -228,9 +243,16 @@ impl Log {
         match change {
             LogChange::Rename | LogChange::CopyTruncate => self.rotate(change, now),
             LogChange::Restore(which) if !self.deleted.is_empty() => {
-                let file = self.deleted.remove(which % self.deleted.len());
+                let at = which % self.deleted.len();
+                let file = self.deleted.remove(at);
                 file.replace();
                 self.rotated.insert(0, file);
+                // An edge that finds the older file takes it that no later one has been deleted.
+                let later = self.deleted[at..].iter().filter(|file| file.seen_modified == Timestamp::EARLIEST);
+                let hidden: Vec<LineId> = later.filter(|file| !file.is_finished).flat_map(LogFile::ids).collect();
+                if !hidden.is_empty() {
+                    return Effect::Vanished(hidden);
+                }
             }
             _ if count == 0 => {}
             LogChange::Compress(which) if !self.rotated[which % count].is_compressed() => {
@@ -257,6 +279,7 @@ impl Log {
                 let effect = file.effect_of_rewriting();
                 let at = which % file.entries.len();
                 file.entries[at].text = file.entries[at].text.replace("192.0.2.17", "0.0.0.0");
+                file.is_rewritten = true;
                 file.modified = now;
                 file.is_finished = false;
                 file.replace();
@@ -274,7 +297,8 @@ impl Log {
                 let parts: Vec<LogFile> = self.rotated.drain(..2).collect();
                 let entries = parts.iter().flat_map(|part| part.entries.clone()).collect();
                 let is_traceless = parts.iter().any(|part| part.is_traceless);
-                let joined = LogFile { is_traceless, ..LogFile::new(self.new_name(), entries, now) };
+                let joined =
+                    LogFile { is_traceless, is_rewritten: true, ..LogFile::new(self.new_name(), entries, now) };
                 joined.replace();
                 parts.iter().for_each(|part| fs::remove_file(&part.path).unwrap());
                 self.rotated.insert(0, joined);

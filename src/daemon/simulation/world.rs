@@ -118,6 +118,10 @@ impl World {
         if let Node::Edge(edge) = node {
             let format = self.machines[edge].settings.format;
             self.model.of_edge(edge).for_each(|line| line.may_be_rejected |= !line.is_read && line.format != format);
+            let is_in_other_format = |id: LineId| self.model.lines[id].format != format;
+            if self.servers[edge].logs.iter().flat_map(Log::rewritten_lines).any(is_in_other_format) {
+                self.model.destroyed = Some("a log was rewritten that the edge's present format does not read");
+            }
             self.excuse_misdated_losses(edge);
         }
         let index = self.index(node);

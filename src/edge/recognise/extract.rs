@@ -70,6 +70,18 @@ impl Search {
         Ok(())
     }
 
+    /// Whether most of the requests were met, in any order, or else most of the log's `total`. Those of its last
+    /// second, which is that of `last`, are not enough, since a rotation explains them.
+    pub fn shows_much_in_common(&self, last: Timestamp, total: u64) -> bool {
+        let mut wanted: HashMap<u64, u32> = HashMap::default();
+        self.wanted.iter().for_each(|&(key, _)| *wanted.entry(key).or_default() += 1);
+        let is_telling = |key: &u64| self.met[key] == 1 && wanted[key] == 1;
+        let shared: Vec<Timestamp> =
+            self.wanted.iter().filter(|(key, _)| is_telling(key)).map(|&(_, time)| time).collect();
+        let is_most = 2 * shared.len() as u64 > total.min(self.wanted.len() as u64);
+        is_most && shared.len() > 1 && shared.iter().any(|time| time.seconds() < last.seconds())
+    }
+
     /// Whether what was found shows that the requests were taken from the log, whose last one was at `last`.
     /// Well before that, `fewest` of them are enough to tell.
     pub fn shows_extract(&self, last: Timestamp, fewest: usize) -> bool {

@@ -76,9 +76,8 @@ impl<'i> Inquiry<'i> {
         if let Some(verdict) = self.ask_after_forgotten(traces)? {
             return Ok(Some(verdict));
         }
-        for sign in &sighting.signs {
-            let Some(other) = self.books.logs.get(sign.other) else { continue };
-            if let Some(verdict) = self.follow(sign, other, sighting)? {
+        for signs in sighting.signs.chunk_by(|one, other| one.request == other.request) {
+            if let Some(verdict) = self.follow_all(signs, sighting)? {
                 return Ok(Some(verdict));
             }
         }
@@ -124,6 +123,20 @@ impl<'i> Inquiry<'i> {
         }
         let times = traces.iter().fold(any.times, |times, trace| times.join(trace.times));
         self.doubt(0, "one that began alike, and has been forgotten".to_owned(), times, None).map(Some)
+    }
+
+    /// Several logs may begin with one request. If the lines repeat one of them whole, the others cast no doubt.
+    fn follow_all(&mut self, signs: &[Sign], sighting: &Sighting) -> io::Result<Option<Verdict>> {
+        let mut doubt = None;
+        for sign in signs {
+            let Some(other) = self.books.logs.get(sign.other) else { continue };
+            match self.follow(sign, other, sighting)? {
+                Some(verdict @ Verdict::InDoubt { .. }) => _ = doubt.get_or_insert(verdict),
+                Some(verdict) => return Ok(Some(verdict)),
+                None => {}
+            }
+        }
+        Ok(doubt)
     }
 
     fn follow(&mut self, sign: &Sign, other: &Log, sighting: &Sighting) -> io::Result<Option<Verdict>> {
@@ -243,7 +256,9 @@ impl<'i> Inquiry<'i> {
         }
         // Two sites' logs may well begin with the same line, as from a monitor.
         let may_be_chance = !sighting.is_first || (is_at_its_start && !is_related);
-        Ok(search.shows_extract(times.last, if may_be_chance { 2 } else { 1 }))
+        // The other log may be the extract, as when lines were deleted from a log whose original comes only now.
+        let is_its_source = is_related && search.shows_much_in_common(times.last, other.print.requests);
+        Ok(is_its_source || search.shows_extract(times.last, if may_be_chance { 2 } else { 1 }))
     }
 
     /// Whether the log may be the other with its lines edited: it has most of the anchors of the time that it covers.
