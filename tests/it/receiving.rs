@@ -102,8 +102,13 @@ fn every_datagram_is_a_record_or_among_the_drops_that_the_kernel_reports() {
     let padding = " ".repeat(30_000);
     (0..SENT).for_each(|id| _ = socket.send_to((rfc_3164(id) + &padding).as_bytes(), ("127.0.0.1", port)).unwrap());
     kill_process(Pid::from_child(&daemon.child), Signal::CONT).unwrap();
-    let reports = regex::Regex::new(r"the kernel dropped (\d+) messages").unwrap();
-    let dropped = || reports.captures_iter(&daemon.said()).map(|found| found[1].parse::<u64>().unwrap()).sum::<u64>();
+    let reports = regex::Regex::new(r"the kernel dropped ([\d,]+) message").unwrap();
+    let dropped = || {
+        reports
+            .captures_iter(&daemon.said())
+            .map(|found| found[1].replace(',', "").parse::<u64>().unwrap())
+            .sum::<u64>()
+    };
     wait_until(|| site.input()["records"].as_u64().unwrap_or(0) + dropped() == SENT);
     daemon.stop();
     site.once();
