@@ -86,7 +86,12 @@ impl Tailer {
             let has_waited =
                 earlier.get(&id).is_some_and(|since| self.patience == Patience::None || since.elapsed() >= SETTLING);
             let may_be_replaced = || !log.is_finished && unread_families.contains(&family(&log.path));
-            if !has_waited || input.is_some_and(|input| unsettled.contains(&input)) || may_be_replaced() {
+            // An empty file is judged by whether this log is missing, so the log cannot be given up before then.
+            let is_awaited = |input: usize| {
+                unsettled.contains(&input)
+                    || self.inputs[input].earlier_empty_files.iter().any(|empty| are_related(&empty.path, &log.path))
+            };
+            if !has_waited || input.is_some_and(is_awaited) || may_be_replaced() {
                 self.scanning.missing.insert(id, earlier.get(&id).copied().unwrap_or_else(Moment::now));
                 continue;
             }

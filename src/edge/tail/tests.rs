@@ -158,3 +158,20 @@ fn a_log_that_was_found_between_two_stops_still_accounts_for_the_empty_file_that
     site.read_all();
     assert_eq!((site.lines.len(), site.losses), (10, Vec::new()));
 }
+
+#[test]
+fn a_log_that_may_have_come_and_gone_is_a_loss_however_long_the_next_waits_to_be_read() {
+    let mut site = Following::new();
+    append(&site.path(".0"), 0..10);
+    append(&site.path(""), 0..0);
+    site.read_all();
+    site.restart();
+    fs::remove_file(site.path(".0")).unwrap();
+    append(&site.path(".2"), 20..30);
+    for _ in 0..3 {
+        let losses = site.tailer.scan(&mut site.books.logs, &mut Chunk::default());
+        site.losses.extend(losses.into_iter().map(|loss| loss.message));
+    }
+    site.read_all();
+    assert!(matches!(&site.losses[..], [only] if only.contains("was rotated while")), "{:?}", site.losses);
+}
