@@ -119,9 +119,9 @@ def questions(bench: Bench) -> None:
         show_beside(name, *bench.in_turns(lambda: bench.command("", *arguments), theirs), records)
         return subprocess.check_output([BINARY, *arguments], cwd=bench.folder, text=True)
 
-    report = ["report", "-c", "collector", "--format", "json", "--by", "host,day"]
+    report = ["report", "-c", "collector", "--format", "json"]
     bill = duck.Question(parquet, duck.BILL)
-    rows = json.loads(ask("the bill by host and day", [*report, "--brief"], bill.ask))["rows"]
+    rows = json.loads(ask("the bill by host and day", [*report, "--by", "host,day", "--brief"], bill.ask))["rows"]
     assert [(row["host"], row["day"], row["requests"], row["bytes"]) for row in rows] == bill.answers[0]
 
     full = duck.Question(parquet, duck.FIGURES, duck.TOP_CONTENT, duck.SESSIONS, duck.AGENTS)

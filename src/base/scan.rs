@@ -73,6 +73,17 @@ fn in_blocks<const N: usize>(text: &[u8], test: impl Fn(u8) -> bool) -> bool {
     in_block::<N>(text.last_chunk(), &test)
 }
 
+/// Whether `test` accepts the bytes at any one place in two texts of the same length.
+#[inline(always)]
+pub fn has_any_pair(one: &[u8], other: &[u8], test: impl Fn(u8, u8) -> bool) -> bool {
+    let in_blocks =
+        |(one, other): (&[u8; 16], &[u8; 16])| (0..16).fold(false, |found, at| found | test(one[at], other[at]));
+    match one.last_chunk().zip(other.last_chunk()) {
+        Some(last) => one.as_chunks().0.iter().zip(other.as_chunks().0).any(in_blocks) || in_blocks(last),
+        None => one.iter().zip(other).any(|(&one, &other)| test(one, other)),
+    }
+}
+
 /// Where the first of two bytes stands.
 #[inline(always)]
 pub fn find_either(first: u8, second: u8, text: &[u8]) -> Option<usize> {

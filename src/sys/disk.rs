@@ -15,7 +15,7 @@ use rustix::fs::{Advice, CWD, RenameFlags};
 use rustix::io::Errno;
 
 use crate::sys::error::{Doing, Error, Kind, Result};
-use crate::sys::watchdog;
+use crate::sys::{crc, watchdog};
 use crash::{Change, note};
 
 /// Above this many files, syncing their whole file system is cheaper than syncing each.
@@ -170,12 +170,11 @@ pub fn check_room(folder: &Path) -> Result<()> {
 
 /// The CRC-32 of a file's first `limit` bytes, and how many it has of them. `None` means that it is not there.
 pub fn checksum(path: &Path, limit: u64) -> Result<Option<(u64, u32)>> {
-    let mut checked = match File::open(path) {
+    let file = match File::open(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        opened => flate2::CrcReader::new(io::Read::take(opened.doing("read", path.display())?, limit)),
+        opened => opened.doing("read", path.display())?,
     };
-    let size = io::copy(&mut io::BufReader::with_capacity(256 << 10, &mut checked), &mut io::sink());
-    Ok(Some((size.doing("read", path.display())?, checked.crc().sum())))
+    crc::of_all(io::Read::take(file, limit)).map(Some).doing("read", path.display())
 }
 
 /// Files that have been made or added to since the last commit, and must be synced before the next.

@@ -1,6 +1,7 @@
 //! What the machine gives: durable files, the clock, the network and TLS, secrets, the journal and systemd.
 
 pub mod clock;
+pub mod crc;
 pub mod disk;
 pub mod environment;
 pub mod error;

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, BufReader, Seek};
+use std::io::Seek;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
@@ -21,6 +21,7 @@ use crate::collector::store::shared::Shared;
 use crate::collector::store::write::{MESSAGE, read_from, to_io};
 use crate::format::column::{self, Column, Content};
 use crate::state::ledger::{Ledger, Segment};
+use crate::sys::crc;
 use crate::sys::error::{Doing, Error, Result};
 
 /// A segment in a bucket that is smaller than this is fetched as quickly as its index would be.
@@ -129,9 +130,7 @@ impl<'s> Segments<'s> {
 
 fn check(mut file: &File, path: &Path, segment: &Segment) -> Result<()> {
     file.rewind().doing("read", path.display())?;
-    let mut checked = flate2::CrcReader::new(file);
-    let size = io::copy(&mut BufReader::with_capacity(256 << 10, &mut checked), &mut io::sink());
-    if (size.doing("read", path.display())?, checked.crc().sum()) == (segment.size, segment.crc32) {
+    if crc::of_all(file).doing("read", path.display())? == (segment.size, segment.crc32) {
         return Ok(());
     }
     Err(Error::needs_operator(format!(

@@ -5,7 +5,6 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use flate2::CrcWriter;
 use parquet::basic::{Compression, Encoding, Type as PhysicalType, ZstdLevel};
 use parquet::column::writer::ColumnWriter;
 use parquet::errors::ParquetError;
@@ -18,6 +17,7 @@ use crate::collector::store::rows::{Buffer, Rows};
 use crate::format::column::{self, Column, Index, Layout};
 use crate::format::filter::{Type, Value};
 use crate::state::ledger::Segment;
+use crate::sys::crc::Checked;
 use crate::sys::disk;
 use crate::sys::error::{Doing, Result};
 
@@ -78,7 +78,7 @@ pub(super) fn size_of_column(rows: &Rows, place: usize, properties: WriterProper
 pub struct SegmentWriter {
     path: PathBuf,
     segment: Segment,
-    writer: Groups<CrcWriter<File>>,
+    writer: Groups<Checked<File>>,
 }
 
 /// Keeps the cause of a full disk, so that it is treated as one.
@@ -129,7 +129,7 @@ impl SegmentWriter {
     }
 
     pub fn with_properties(path: PathBuf, segment: Segment, properties: WriterProperties) -> Result<SegmentWriter> {
-        let file = CrcWriter::new(disk::create(&path)?);
+        let file = Checked::new(disk::create(&path)?);
         let writer = Groups::begin(file, &column::schema(column::ALL), properties);
         Ok(SegmentWriter { writer: writer.map_err(to_io).doing("write", path.display())?, path, segment })
     }
@@ -144,11 +144,11 @@ impl SegmentWriter {
     pub fn finish(self) -> Result<Segment> {
         let index_start = self.writer.file.bytes_written() as u64;
         let file = self.writer.file.into_inner().map_err(to_io).doing("write", self.path.display())?;
-        disk::sync(file.get_ref(), &self.path)?;
-        let size = file.get_ref().metadata().doing("measure", self.path.display())?.len();
+        disk::sync(&file.inner, &self.path)?;
+        let size = file.inner.metadata().doing("measure", self.path.display())?.len();
         let index = File::open(&self.path).and_then(|file| read_from(&file, index_start));
         let index = Some((index_start, crc32fast::hash(&index.doing("read", self.path.display())?)));
-        Ok(Segment { size, crc32: file.crc().sum(), index, ..self.segment })
+        Ok(Segment { size, crc32: file.crc32(), index, ..self.segment })
     }
 }
 

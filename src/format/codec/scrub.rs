@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use crate::base::record::{Record, Side, Slot, Text};
-use crate::base::uri;
+use crate::base::{scan, uri};
 use crate::format::cmcd;
 use crate::format::transform::{Chain, Rules, Scratch};
 
@@ -79,12 +79,13 @@ impl Hidden {
         scratch: &mut Scratch,
     ) -> &'v [u8] {
         let Buffers { scrubbed, spare, session } = buffers;
-        let start =
-            if *carrier == Carrier::Url { uri::authority(text).map_or(0, |authority| authority.end) } else { 0 };
         let mut is_changed = false;
         for (slot, chain) in self.fields.iter().filter(|(slot, _)| slot != own) {
             let current = if is_changed { &scrubbed[..] } else { text };
-            let Some(value) = self.value(slot, record, session) else { continue };
+            let value = self.value(slot, record, session);
+            let Some(value) = value.filter(|value| may_have_copy(current, value)) else { continue };
+            let start =
+                if *carrier == Carrier::Url { uri::authority(text).map_or(0, |authority| authority.end) } else { 0 };
             let mut copies = Copies::new(current, start, value).peekable();
             if copies.peek().is_none() {
                 continue;
@@ -156,16 +157,16 @@ fn escaped(text: &[u8]) -> Option<u8> {
     Some((char::from(high).to_digit(16)? * 16 + char::from(low).to_digit(16)?) as u8)
 }
 
-/// The first place where a copy may begin, going by the value's first two bytes.
-fn first_candidate(text: &[u8], first: u8, second: Option<u8>) -> Option<usize> {
-    let may_begin = |&at: &usize| match text[at..] {
-        [b'%', ..] if first != b'%' => escaped(&text[at..]).is_some_and(|byte| byte.eq_ignore_ascii_case(&first)),
-        [_, next, ..] => {
-            next == b'%' || first == b'%' || second.is_none_or(|second| next.eq_ignore_ascii_case(&second))
-        }
-        _ => true,
-    };
-    memchr::memchr3_iter(first.to_ascii_lowercase(), first.to_ascii_uppercase(), b'%', text).find(may_begin)
+/// False only if a text has no copy of a value. Nearly every text shows that at a glance.
+#[inline]
+fn may_have_copy(text: &[u8], value: &[u8]) -> bool {
+    let (Some(&first), Some(&last)) = (value.first(), value.last()) else { return false };
+    let Some(places) = (text.len() + 1).checked_sub(value.len()) else { return false };
+    // With no escape, a copy is as long as the value.
+    let starts = &text[..places];
+    let ends = &text[value.len() - 1..];
+    scan::has_any(text, |byte| byte == b'%')
+        || scan::has_any_pair(starts, ends, |start, end| (start | 0x20 == first | 0x20) & (end | 0x20 == last | 0x20))
 }
 
 impl<'t> Copies<'t> {
@@ -208,7 +209,7 @@ impl Iterator for Copies<'_> {
         let first = self.value.first()?;
         loop {
             let rest = self.text.get(self.at..).filter(|rest| rest.len() >= self.value.len())?;
-            let start = self.at + first_candidate(rest, *first, self.value.get(1).copied())?;
+            let start = self.at + memchr::memchr3(first.to_ascii_lowercase(), first.to_ascii_uppercase(), b'%', rest)?;
             let found = match self.budget {
                 // What cannot be searched is not let through.
                 0 => Some(start..self.text.len()),
@@ -302,6 +303,23 @@ mod tests {
         let rules = hiding("s-sid", Operation::MaskIp { v4: 8, v6: 0, only_addresses: false });
         let values = [("s-sid", "1"), ("cs-uri", "/1/a?CMCD=sid%3D%221%22")];
         assert_eq!(sent(&rules, &values), json!({"cs-uri": "/1/a?CMCD=sid%3D%22%22"}));
+    }
+
+    #[test]
+    fn the_glance_misses_no_copy_that_the_search_finds() {
+        let mut random = fastrand::Rng::with_seed(2202);
+        let mut found = 0;
+        for _ in 0..5000 {
+            let value: Vec<u8> = (0..random.usize(..24)).map(|_| b"aB1.\""[random.usize(..5)]).collect();
+            let mut text: Vec<u8> = (0..random.usize(..60)).map(|_| b"ab/\""[random.usize(..4)]).collect();
+            let at = random.usize(..=text.len());
+            text.splice(at..at, value.to_ascii_uppercase());
+            if Copies::new(&text, 0, &value).next().is_some() {
+                assert!(may_have_copy(&text, &value), "{}", text.escape_ascii());
+                found += 1;
+            }
+        }
+        assert!(found > 1000, "{found}");
     }
 
     #[test]

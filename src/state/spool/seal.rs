@@ -5,7 +5,7 @@
 use std::io::{self, BufReader, BufWriter, Read, Sink, Write};
 use std::path::Path;
 
-use flate2::{Compression, CrcReader, CrcWriter};
+use flate2::Compression;
 use sha2::{Digest, Sha256};
 
 use super::paths::{body_path, damaged, file_path};
@@ -13,6 +13,7 @@ use crate::config::plan::{Cut, Delivery, Packaging, Plan};
 use crate::format::container::{self, Container, Description, Digesting, Envelope, Member, NameParts, Writer};
 use crate::state::folder::{Sleeper, State};
 use crate::state::ledger::{Body, Db, File, FileState, Part, Recipe};
+use crate::sys::crc::Checked;
 use crate::sys::disk;
 use crate::sys::disk::Appends;
 use crate::sys::error::{Doing, Result};
@@ -99,14 +100,14 @@ fn seal(state: &State, mut file: File, appends: &mut Appends) -> Result<File> {
         appends.write(&source, body.length, &ending)?;
         appends.link(&source, &target)?;
     } else {
-        let mut out = CrcWriter::new(disk::create(&target)?);
+        let mut out = Checked::new(disk::create(&target)?);
         let written = read_body(&source, &body, |records| {
             write_file(&mut out, &packaging, &description, &body, records).doing("write", target.display())
         });
         (file.sha256, file.length) = written.inspect_err(|_| _ = disk::remove(&target))?;
         appends.add_new(&target);
-        file.size = out.get_ref().metadata().doing("measure", target.display())?.len();
-        file.crc32 = out.crc().sum();
+        file.size = out.inner.metadata().doing("measure", target.display())?.len();
+        file.crc32 = out.crc32();
     }
 
     description.sha256 = Some(file.sha256.clone());
@@ -136,9 +137,9 @@ fn read_body<T>(path: &Path, body: &Body, read: impl FnOnce(&mut dyn Read) -> Re
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(damaged(path, "is missing")),
         file => Box::new(file.doing("open", path.display())?),
     };
-    let mut bytes = CrcReader::new(Beating(bytes).take(body.length));
+    let mut bytes = Checked::new(Beating(bytes).take(body.length));
     let outcome = read(&mut bytes)?;
-    if bytes.crc().sum() == body.crc32 { Ok(outcome) } else { Err(damaged(path, "does not match its checksum")) }
+    if bytes.crc32() == body.crc32 { Ok(outcome) } else { Err(damaged(path, "does not match its checksum")) }
 }
 
 /// Records a sealed file. In a feed it gets its page now, so that an archive never changes.

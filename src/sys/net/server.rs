@@ -89,7 +89,8 @@ impl Listener {
                 Watched { socket, started, active: Arc::clone(&active), patience: 4 * limits.patience, stall: None };
             let acceptor = acceptor();
             let service = service.clone();
-            let stop = stop.clone();
+            // Each poll locks the token, so connections do not share one.
+            let stop = stop.child_token();
             let task = tasks.spawn(async move {
                 let Some(acceptor) = acceptor else {
                     let service = service(Peer { address, certificates: Arc::new([]) });

@@ -35,6 +35,7 @@ pub enum CommonCcid {
 }
 
 impl CommonCcid {
+    #[inline]
     pub fn add(&mut self, ccid: Option<&[u8]>) {
         match (&*self, ccid) {
             (CommonCcid::NoRecords, Some(ccid)) => *self = CommonCcid::One(ccid.to_vec()),
