@@ -111,7 +111,9 @@ def questions(bench: Bench) -> None:
     bench.once("edge")
     log.unlink()
     files = sorted((bench.folder / "drop").rglob("*.gz"))
-    show_beside(f"collector, {records:,} records", bench.once("collector"), duck.load_cdni(files, parquet), records)
+    show_beside(
+        f"collector, {records:,} records, one run", bench.once("collector"), duck.load_cdni(files, parquet), records
+    )
     show_sizes(bench, parquet, records)
     bench.check_report("-c collector --brief", records, DAYS * bench.totals["sites"])
 
@@ -121,12 +123,16 @@ def questions(bench: Bench) -> None:
 
     report = ["report", "-c", "collector", "--format", "json"]
     bill = duck.Question(parquet, duck.BILL)
-    rows = json.loads(ask("the bill by host and day", [*report, "--by", "host,day", "--brief"], bill.ask))["rows"]
+    rows = json.loads(
+        ask("the bill by host and day, from rollups", [*report, "--by", "host,day", "--brief"], bill.ask)
+    )["rows"]
     assert [(row["host"], row["day"], row["requests"], row["bytes"]) for row in rows] == bill.answers[0]
 
     full = duck.Question(parquet, duck.FIGURES, duck.TOP_CONTENT, duck.SESSIONS, duck.AGENTS)
     found = json.loads(ask("the full report", report, full.ask))
     assert [(one["url"], one["requests"], one["bytes"]) for one in found["top-content"]] == full.answers[1]
+    assert found["total"]["bytes"] == sum(row[5] for row in full.answers[0])
+    assert sum(found["terminals"].values()) == sum(count for _, count in full.answers[3])
     assert found["sessions"] == full.answers[2][0][0]
 
     session = duck.some_session(parquet)

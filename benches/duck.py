@@ -1,6 +1,7 @@
 """DuckDB doing a collector's work as its user would, with its own defaults. It verifies and syncs nothing.
 
-It runs inside this process, so its times leave out its start, which cdnilog's include.
+It runs inside this process, so its times leave out its start, which cdnilog's include. On the other hand it
+keeps no sums as it loads, so it scans every record for the figures that cdnilog takes from its rollups.
 """
 
 import gzip

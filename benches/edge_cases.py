@@ -13,13 +13,20 @@ from floor import floor
 from measure import Cost, cpu_so_far, median
 from peers import PEERS
 
-TRANSFORMS = [
-    {"record-fields": ["c-ip"], "transforms": [{"type": "MI.LoggingTransformMaskIp", "value": {"mask-lsb-v4": 12}}]},
-    {
-        "record-fields": ["cs(User-Agent)"],
-        "transforms": [{"type": "MI.LoggingTransformHash", "value": {"function": "SHA256"}}],
+MASK = {"type": "MI.LoggingTransformMaskIp", "value": {"mask-lsb-v4": 12}}
+HASH = {"type": "MI.LoggingTransformHash", "value": {"function": "SHA256"}}
+PARTNERS: dict[str, Json] = {
+    "uncompressed": PLAIN,
+    # The log has five agents, and the edge remembers their hashes.
+    "gzip, mask and HMAC": {
+        "feed": {},
+        "transforms": [
+            {"record-fields": ["c-ip"], "transforms": [MASK]},
+            {"record-fields": ["cs(User-Agent)"], "transforms": [HASH]},
+        ],
     },
-]
+    "gzip, HMAC of 5,000 groups": {"feed": {}, "transforms": [{"record-fields": ["c-groupid"], "transforms": [HASH]}]},
+}
 
 
 def edge(bench: Bench) -> None:
@@ -32,8 +39,7 @@ def edge(bench: Bench) -> None:
             with tempfile.TemporaryDirectory(dir=bench.folder) as folder:
                 costs.setdefault(name, []).append(peer(Path(folder), log, LINES, bench.totals["combined"]))
         floors += [floor(log, bench.folder / "copy") for _ in range(2)]
-        ours: dict[str, Json] = {"uncompressed": PLAIN, "gzip, mask and HMAC": {"feed": {}, "transforms": TRANSFORMS}}
-        for name, partner in ours.items():
+        for name, partner in PARTNERS.items():
             bench.edge(log, partner)
             costs.setdefault(f"cdnilog, {name}", []).append(bench.checked_edge("combined"))
     best = min(floors)
@@ -45,9 +51,9 @@ def edge(bench: Bench) -> None:
 
 
 def formats(bench: Bench) -> None:
-    """The cost of a byte in the recommended nginx format and in JSON."""
+    """The cost of a byte in the recommended nginx format, in JSON, and in lines that no short cut can read."""
     custom = {"log-format": (real.ROOT / "formats/nginx.conf").read_text()}
-    sources = {"combined": {}, "custom": custom, "json": {"format": "json"}}
+    sources = {"combined": {}, "custom": custom, "json": {"format": "json"}, "escaped": {}}
 
     def read(name: str) -> Cost:
         bench.edge(bench.log(name), source=sources[name])

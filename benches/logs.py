@@ -19,6 +19,7 @@ COMBINED = '{client} - - [{clock}] "GET {url} HTTP/1.1" {status} {size} "{refere
 FORMATS = {
     "combined": COMBINED,
     "hosts": "site{site}.example:443 " + COMBINED,
+    "escaped": COMBINED.replace("{agent}", r"\x22{agent}\x22"),
     "sites": "site{owner}.example:443 " + COMBINED,
     # As formats/nginx.conf has it.
     "custom": '{epoch:.3f} {took:.3f} {client} 192.0.2.10 443 https "cdn.example" "GET {url} HTTP/1.1" {status} {total} '

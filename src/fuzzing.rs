@@ -10,7 +10,7 @@ use crate::base::{address, uri};
 use crate::config::plan::Plan;
 use crate::config::plan::environment::Nowhere;
 use crate::config::written::{Loaded, variables};
-use crate::format::access_log::{Defaults, Format, Kind, Line, Parser, State};
+use crate::format::access_log::{Defaults, Format, Kind, Line, Marks, Parser, State};
 use crate::format::codec::{Decoder, Encoder, RecordType, Row, Workspace};
 use crate::format::container::{self, Description, Hints, Summary};
 use crate::format::document::Document;
@@ -53,17 +53,29 @@ pub fn access_log(data: &[u8]) {
     let (kind, text) = first.split_once(' ').unwrap_or_default();
     let format = if text.is_empty() { STOCK.clone() } else { log_format(kind.parse().unwrap_or_default(), text) };
     let Some(format) = format else { return };
-    let mut parser = Parser::new(format, State::default());
+    let [mut parser, mut general] = [(); 2].map(|()| Parser::new(Arc::clone(&format), State::default()));
     parser.look_ahead(log);
+    general.look_ahead(log);
     let mut record = Record::default();
-    for line in log.split(|&byte| byte == b'\n') {
-        if parser.parse(line, &mut record) != Line::Request {
+    let mut expected = Record::default();
+    for line in Marks::default().lines(log) {
+        let outcome = parser.parse_marked(&line, &mut record);
+        assert_eq!(outcome, general.parse(line.bytes(), &mut expected));
+        assert_eq!(parser.state(), general.state());
+        if outcome != Line::Request {
             continue;
         }
+        assert_eq!(packed(&record), packed(&expected));
         for encoder in ENCODERS.iter() {
             assert_eq!(received(encoder, &record).billed_bytes().unwrap_or(0), encoder.billed(&record).bytes);
         }
     }
+}
+
+fn packed(record: &Record) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    record.pack(&mut bytes);
+    bytes
 }
 
 /// Verifying a file and storing it must find the same records.

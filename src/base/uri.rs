@@ -35,7 +35,7 @@ pub fn host_of(authority: &[u8]) -> Range<usize> {
     start..start + host.strip_suffix(b".").unwrap_or(host).len()
 }
 
-/// Whether an authority is just a host in lower case, so that [`host_of`] would leave it as it is.
+/// Whether an authority needs no change to be a host: it has only small letters, digits and `-./`, and no final dot.
 #[inline(always)]
 pub fn is_plain_host(authority: &[u8]) -> bool {
     let is_odd = |byte: u8| (byte.wrapping_sub(b'a') > 25) & (byte.wrapping_sub(b'-') > b'9' - b'-');

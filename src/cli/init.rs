@@ -62,7 +62,9 @@ impl What {
                     tracing::info!("{verb} {}.{{pem,key}}", dir.join(name).display());
                 }
                 if pairs.iter().any(|pair| pair.name == "edge" && !pair.is_new) {
-                    tracing::info!("for another edge's certificate, use `--add-edge NAME`");
+                    tracing::info!(
+                        "a certificate that is kept has the names that it was made with; for others, move edge.pem and edge.key away, or use `--add-edge NAME` for one more edge"
+                    );
                 }
             }
         }

@@ -26,7 +26,7 @@ mod field_map;
 mod format;
 mod guess;
 mod json_line;
-mod json_shape;
+mod key_order;
 mod kind;
 mod layout;
 mod line;

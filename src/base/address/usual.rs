@@ -22,21 +22,26 @@ pub fn network(block: &[u8; BLOCK], length: usize) -> Option<Network> {
     if dots == 0 { of_v6(block, within) } else { of_v4(start, dots, length) }
 }
 
+/// Each mask has a bit for each byte. `mask >> 1` marks the bytes whose next byte is in `mask`.
 #[inline(always)]
 fn of_v4(block: &[u8; 16], dots: u64, length: usize) -> Option<Network> {
     let within = (1 << length) - 1;
     let bits = |range| bits_within(block, range) & within;
     let digits = bits(b'0'..=b'9');
-    let starts = dots << 1 | 1;
-    let of_two = starts & digits >> 1;
-    let of_three = of_two & digits >> 2;
+    // Where the octets begin, and those of them that have at least two and at least three digits.
+    let starts = (dots << 1) | 1;
+    let of_two = starts & (digits >> 1);
+    let of_three = of_two & (digits >> 2);
     let over_five = bits(b'6'..=b'9');
-    let over_55 = over_five >> 1 | (bits(b'5'..=b'5') >> 1 & over_five >> 2);
-    let too_large = of_three & (bits(b'3'..=b'9') | (bits(b'2'..=b'2') & over_55) | digits >> 3);
-    let flaws = (within ^ (digits | dots)) | (starts & !digits) | (of_two & bits(b'0'..=b'0')) | too_large;
-    let last_dot = without_first(without_first(dots));
-    (flaws == 0 && last_dot.is_power_of_two())
-        .then(|| Network { kept: last_dot.trailing_zeros() as usize, ending: b".0/24" })
+    let before_over_55 = (over_five >> 1) | ((bits(b'5'..=b'5') >> 1) & (over_five >> 2));
+
+    let strange_bytes = within ^ (digits | dots);
+    let empty_octets = starts & !digits;
+    let leading_zeros = of_two & bits(b'0'..=b'0');
+    let over_255 = of_three & (bits(b'3'..=b'9') | (bits(b'2'..=b'2') & before_over_55) | (digits >> 3));
+    let later_dots = without_first(without_first(dots));
+    let is_sound = strange_bytes | empty_octets | leading_zeros | over_255 == 0 && later_dots.is_power_of_two();
+    is_sound.then(|| Network { kept: later_dots.trailing_zeros() as usize, ending: b".0/24" })
 }
 
 /// The first three groups must be in the form of RFC 5952, and none of them zero.
@@ -45,19 +50,20 @@ fn of_v6(block: &[u8; BLOCK], within: u64) -> Option<Network> {
     let bits = |range| bits_within(block, range) & within;
     let colons = bits(b':'..=b':');
     let digits = bits(b'0'..=b'9') | bits(b'a'..=b'f');
-    let gaps = colons & colons >> 1;
-    let third_colon = without_first(without_first(colons));
-    let kept = third_colon.trailing_zeros().min(63);
-    let kept_starts = (colons << 1 | 1) & (u64::MAX >> (63 - kept));
-    let too_long = digits & digits >> 1 & digits >> 2 & digits >> 3 & digits >> 4;
-    let last = within ^ within >> 1;
-    let flaws = (within ^ (digits | colons))
-        | too_long
-        | without_first(gaps)
-        | (kept_starts & (!digits | bits(b'0'..=b'0')))
-        | (last & colons);
+    // Where a `::` begins.
+    let gaps = colons & (colons >> 1);
+    // Up to the third colon.
+    let kept = without_first(without_first(colons)).trailing_zeros().min(63);
+    let kept_starts = ((colons << 1) | 1) & (u64::MAX >> (63 - kept));
+
+    let strange_bytes = within ^ (digits | colons);
+    let five_digits = digits & (digits >> 1) & (digits >> 2) & (digits >> 3) & (digits >> 4);
+    let second_gaps = without_first(gaps);
+    let empty_or_zero_led = kept_starts & (!digits | bits(b'0'..=b'0'));
+    let final_colon = (within ^ (within >> 1)) & colons;
     let has_right_count = if gaps == 0 { colons.count_ones() == 7 } else { (3..=7).contains(&colons.count_ones()) };
-    (flaws == 0 && has_right_count).then_some(Network { kept: kept as usize, ending: b"::/48" })
+    let is_sound = strange_bytes | five_digits | second_gaps | empty_or_zero_led | final_colon == 0 && has_right_count;
+    is_sound.then_some(Network { kept: kept as usize, ending: b"::/48" })
 }
 
 #[inline(always)]

@@ -46,10 +46,12 @@ impl Audit {
                 }
             };
         }
-        match range.from {
-            Some(_) => "No finding is open. Each stream is complete only through the time in its row.".to_owned(),
-            None => "Complete.".to_owned(),
+        if range.from.is_some()
+            || self.streams.iter().any(|stream| stream.awaits_store && stream.complete_through.is_none())
+        {
+            return "No finding is open. Each stream is complete only through the time in its row.".to_owned();
         }
+        "Complete.".to_owned()
     }
 
     /// As `audit --json` prints it. `complete` speaks only of findings, so a range with an end also gets its shortfalls.

@@ -213,7 +213,9 @@ impl Audit {
             let label = stream.label();
             all.extend(stream.findings.iter().map(|finding| format!("{label}: {}", finding.message)));
             all.extend(stream.awaits_store.then(|| format!("{label}: a file that has come is not in the store yet")));
-            if stream.complete && stream.retired.is_none() && stream.complete_through < Some(until) {
+            // A stream has no watermark until its first file is stored, and the line above says why.
+            let awaits_first = stream.awaits_store && stream.complete_through.is_none();
+            if stream.complete && stream.retired.is_none() && stream.complete_through < Some(until) && !awaits_first {
                 all.push(match stream.complete_through {
                     Some(through) => format!("{label}: complete only through {through}"),
                     None => format!(
@@ -227,7 +229,7 @@ impl Audit {
             all.push(format!("{more} more; `cdnilog audit` lists them all"));
         }
         if self.sources.is_empty() {
-            all.push("there is no source; add one to `sources`".to_owned());
+            all.push("there is no source; add one to `sources`, or on an edge give --partner NAME".to_owned());
         }
         all
     }

@@ -181,8 +181,8 @@ impl<'t, W: Write> Transcriber<'t, W> {
         self.add(&parser, outcome, &text, Place { file: &entry.file, line: entry.line, offset: entry.offset }).map(drop)
     }
 
-    /// Takes a line that has just been parsed. Returns whether it has an entry. A blank line and a directive have none, so that they may differ between
-    /// two copies of a log.
+    /// Takes a line that has just been parsed, and returns whether it has an entry. A blank line and a directive have
+    /// none, so that they may differ between two copies of a log.
     fn add(&mut self, parser: &Parser, outcome: Line, line: &[u8], place: Place) -> io::Result<bool> {
         let trimmed = access_log::trim(line);
         if outcome == Line::Skipped && matches!(trimmed, [] | [b'#', ..]) {

@@ -83,7 +83,7 @@ impl<'d> Days<'d> {
         };
         writer.write(&rows)?;
         self.open.push((day, writer));
-        // With other days held, it could go to one of few rows, and stay there uncounted.
+        // Only while one day at a time is held, so that there is never more than one such memory beyond what is counted.
         if rows.is_full() && self.held.is_empty() {
             rows.clear();
             self.spare = Some(rows);

@@ -58,7 +58,9 @@ impl Texts {
         Texts { is_dictionary: true, ..Texts::default() }
     }
 
+    /// It keeps about the memory that it was using, and not the most that it has ever used.
     pub fn clear(&mut self) {
+        self.entries.bytes.shrink_to(2 * self.entries.bytes.len());
         self.entries.bytes.clear();
         self.entries.starts.clear();
         self.indexes.clear();

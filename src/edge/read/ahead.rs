@@ -1,7 +1,7 @@
 //! Catches up on one log with several cores.
 //!
 //! Helper threads parse the pieces after the cursor, and the committer takes their batches in the log's order.
-//! Sooner than wait for one, the committer parses a piece itself, so there is one busy thread for each core.
+//! Before it waits for one, the committer parses a piece itself, so there is one busy thread for each core.
 //! A piece that is not taken whole ends the burst: those after it are dropped, and read again in turn.
 
 use std::collections::VecDeque;
@@ -143,9 +143,9 @@ fn take_in_order(
             Some(Underway::Parsed(parcel)) => *parcel,
             Some(Underway::AtHelper(helper)) => {
                 let ready = helpers[helper].1.try_recv().ok();
-                let own = underway.len() + 1 - (dealt - returned);
+                let parsed_here = underway.len() + 1 - (dealt - returned);
                 if ready.is_none()
-                    && own < PARCELS_EACH
+                    && parsed_here < PARCELS_EACH
                     && let Some(mut later) = ahead.read(live, &found, spare)
                 {
                     parse(&mut later);

@@ -122,10 +122,11 @@ impl Stop {
         if matches!(ending, Ending::Number) && !action.takes_only_numbers() {
             action = Action::Any;
         }
-        // After a word, ` :` may go on with a list. A lone space is no proof that it does not.
+        // In a list such as `- : 200`, the dash and the space after it are not the whole value.
+        let may_be_list = *shape == Shape::List && matches!(*step.literal, [_] | [_, b':', ..]);
         let ends_dash = match ending {
             Ending::Quote => true,
-            Ending::Word => !matches!(*step.literal, [_] | [_, b':', ..]) || *shape != Shape::List,
+            Ending::Word => !may_be_list,
             _ => false,
         };
         let dash = Dash::of(vars, *escape).filter(|_| ends_dash);

@@ -9,7 +9,7 @@ use super::columns::Columns;
 use super::dialect::w3c;
 use super::format::Format;
 use super::guess::HostColumn;
-use super::json_shape::Shape;
+use super::key_order::KeyOrder;
 use super::kind::Kind;
 use super::layout::Layout;
 use super::line::{Line, MAX_LINE, Reason, trim};
@@ -52,7 +52,7 @@ pub struct Parser {
     /// Follows from the format and `state.choice`.
     preferred: Preferred,
     /// One for each of those layouts that has been tried on a plain line.
-    shapes: Vec<Shape>,
+    key_orders: Vec<KeyOrder>,
     reader: Reader,
     joined: Vec<u8>,
     /// The fragments that the last rejected line ended, if it ended any.
@@ -69,7 +69,7 @@ impl Parser {
             preferred: preferred(&format, &state),
             format,
             state,
-            shapes: Vec::new(),
+            key_orders: Vec::new(),
             reader: Reader::default(),
             joined: Vec::new(),
             rejected_fragments: None,
@@ -149,7 +149,7 @@ impl Parser {
         self.state.trial_lines = None;
         self.choice_caveat = chosen.caveat;
         self.preferred = preferred(&self.format, &self.state);
-        self.shapes.clear();
+        self.key_orders.clear();
     }
 
     /// Takes the line's own reading in place of the first choice, if it shows a host column.
@@ -185,37 +185,41 @@ impl Parser {
             && !wrapper::may_be_wrapped(plain.bytes)
             && !plain.bytes.ends_with(b" ")
         {
-            return if self.read_plain(&plain, record) { Line::Request } else { self.parse_any(line.bytes(), record) };
+            return match self.read_plain(&plain, record) {
+                Some(Line::Request) => Line::Request,
+                Some(other) if !wrapper::has_container_name(plain.bytes) => other,
+                _ => self.parse_any(line.bytes(), record),
+            };
         }
         self.parse(line.bytes(), record)
     }
 
-    /// Whether the first preferred layout that fits the line reads it as a request.
-    fn read_plain(&mut self, line: &PlainLine, record: &mut Record) -> bool {
-        let Parser { format, preferred, shapes, reader, state, declared, .. } = self;
+    /// What the first preferred layout that fits the line makes of it.
+    fn read_plain(&mut self, line: &PlainLine, record: &mut Record) -> Option<Line> {
+        let Parser { format, preferred, key_orders, reader, state, declared, .. } = self;
         let layouts = preferred.layouts(format);
-        if shapes.len() != layouts.len() {
-            shapes.resize_with(layouts.len(), Shape::default);
+        if key_orders.len() != layouts.len() {
+            key_orders.resize_with(layouts.len(), KeyOrder::default);
         }
-        for (layout, shape) in layouts.iter().zip(shapes) {
+        for (layout, key_order) in layouts.iter().zip(key_orders) {
             if matches!(layout, Layout::Template(template) if template.refuses_start(line.bytes)) {
                 continue;
             }
-            if reader.read_plain((layout, shape), &format.defaults, line, state, record).is_some() {
+            if let Some(outcome) = reader.read_plain((layout, key_order), &format.defaults, line, state, record) {
                 self.has_read_request = true;
-                return true;
+                return Some(outcome);
             }
             let Ok(outcome) = reader.read(layout, declared.as_ref(), &format.defaults, line.bytes, state, record)
             else {
                 continue;
             };
             if let Layout::Json(json) = layout {
-                shape.note(json, line.bytes);
+                key_order.note(json, line.bytes);
             }
             self.has_read_request = true;
-            return outcome == Line::Request;
+            return Some(outcome);
         }
-        false
+        None
     }
 
     /// Passes over a line, and takes from it only what later lines depend on.

@@ -6,7 +6,7 @@ use super::clock::LastTime;
 use super::columns::Columns;
 use super::defaults::Defaults;
 use super::draft::Draft;
-use super::json_shape::Shape;
+use super::key_order::KeyOrder;
 use super::layout::Layout;
 use super::line::{Line, Reason};
 use super::marks::PlainLine;
@@ -40,36 +40,39 @@ impl Reader {
         let finished = draft.finish(defaults, &mut state.last_local_second);
         finished.map_err(|what| Mismatch::value(line.len(), what, "the request"))?;
         self.is_sampled |= draft.is_sampled;
-        Ok(match draft.hop {
-            _ if draft.is_bare_connection() => Line::Skipped,
-            Some(hop) if !defaults.included_hops.contains(&hop) => Line::Hop { hop, count: 1 },
-            _ => Line::Request,
-        })
+        Ok(outcome(&draft, defaults))
     }
 
-    /// Reads a client's request the express way. `None` means that [`Reader::read`] must say what the line is.
+    /// Reads a line the express way. `None` means that [`Reader::read`] must say what it is.
     #[inline(always)]
     pub fn read_plain(
         &mut self,
-        (layout, shape): (&Layout, &mut Shape),
+        (layout, key_order): (&Layout, &mut KeyOrder),
         defaults: &Defaults,
         line: &PlainLine,
         state: &mut State,
         record: &mut Record,
-    ) -> Option<()> {
+    ) -> Option<Line> {
         let mut draft = Draft::of_plain_line(record, line.bytes, &mut self.last_time);
         match layout {
             Layout::Template(template) => template.parse_plain(line, &mut draft)?,
-            Layout::Json(json) => shape.parse_plain(json, line, &mut draft)?,
+            Layout::Json(json) => key_order.parse_plain(json, line, &mut draft)?,
             _ => return None,
         }
         let mut last_local_second = state.last_local_second;
         draft.finish_usual(defaults, &mut last_local_second).ok()?;
-        if draft.hop.is_some() || draft.is_bare_connection() {
-            return None;
-        }
         state.last_local_second = last_local_second;
         self.is_sampled |= draft.is_sampled;
-        Some(())
+        Some(outcome(&draft, defaults))
+    }
+}
+
+/// What a line is whose draft has been finished.
+#[inline(always)]
+fn outcome(draft: &Draft, defaults: &Defaults) -> Line {
+    match draft.hop {
+        _ if draft.is_bare_connection() => Line::Skipped,
+        Some(hop) if !defaults.included_hops.contains(&hop) => Line::Hop { hop, count: 1 },
+        _ => Line::Request,
     }
 }

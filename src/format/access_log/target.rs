@@ -71,6 +71,7 @@ impl Target {
             return None;
         }
         let host_length = host.len();
+        // The shorter is padded to the size of the longer, and the padding is cut off.
         let (scheme, scheme_length) = if self.is_https(record, defaults) { (b"https://", 8) } else { (b"http:// ", 7) };
         let uri = record.append(|buffer| {
             scan::push_start(scheme, scheme_length, buffer);

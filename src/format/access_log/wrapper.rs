@@ -38,11 +38,14 @@ pub fn may_be_wrapped(line: &[u8]) -> bool {
     match line {
         [b'0'..=b'9', _, _, _, fifth, ..] => matches!(fifth, b'-' | b'/'),
         [b'{', key @ ..] if key.starts_with(b"\"") => is_docker_key(key),
-        [b'a'..=b'z' | b'A'..=b'Z', ..] => {
-            after_container_name(line).is_some() || syslog::prefix_length(line).is_some()
-        }
+        [b'a'..=b'z' | b'A'..=b'Z', ..] => has_container_name(line) || syslog::prefix_length(line).is_some(),
         _ => true,
     }
+}
+
+/// It is the only wrapper that a line may have which fails [`may_be_wrapped`].
+pub fn has_container_name(line: &[u8]) -> bool {
+    after_container_name(line).is_some()
 }
 
 /// Whether an entry of Docker's may begin with the key at the start of `text`.

@@ -10,7 +10,8 @@ use crate::base::record::{Number, Record, Slot, Text};
 use crate::base::scan;
 use crate::base::time::{self, Nanos, SECOND};
 
-/// Each names the value that it writes. If it did not, the compiler would work out all of them before the first.
+/// Each holds the place of its value in a record, even where that is always the same. With a fixed place, the compiler
+/// moves the formatting out of the loop over the fields, and so does it for values that are absent.
 #[derive(Clone, Copy)]
 pub enum Direct {
     Date(Number),

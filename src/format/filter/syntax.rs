@@ -78,7 +78,9 @@ pub fn parse(text: &str, columns: &[(&str, Type)]) -> Result<(Expr, Vec<usize>),
 
 fn syntax(cause: &str) -> Error {
     let cause = cause.replace("found: EOF", "found: its end").replace("Expected: ", "expected ");
-    Error::Syntax(excerpt(&cause.replace("found: ", "found ").replace(" at Line: 1, Column: ", " at character ")))
+    let cause = excerpt(&cause.replace("found: ", "found ").replace(" at Line: 1, Column: ", " at character "));
+    let may_be_address = cause.contains("found .") || cause.contains("found :");
+    Error::Syntax(if may_be_address { cause + "; put an address in single quotes" } else { cause })
 }
 
 /// Leaves out spaces and comments.

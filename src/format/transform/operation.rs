@@ -12,7 +12,7 @@ use hmac::{Hmac, KeyInit, Mac};
 use md5::Md5;
 use regex::bytes::Regex;
 use sha2::Sha256;
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum HashFunction {
@@ -200,7 +200,8 @@ impl Chain {
 
     fn recall<'v>(&self, original: &[u8], scratch: &'v mut Scratch) -> Option<&'v [u8]> {
         scratch.memos.resize_with(MEMOS, Memo::default);
-        let place = xxh3_64(original) as usize % MEMOS;
+        // The seed keeps two chains that hash the same values from taking each other's places.
+        let place = xxh3_64_with_seed(original, self.operations.as_ptr().addr() as u64) as usize % MEMOS;
         let memo = &mut scratch.memos[place];
         let is_own = memo.operations.as_ref().is_some_and(|known| Arc::ptr_eq(known, &self.operations));
         if !is_own || memo.original != original {

@@ -75,7 +75,9 @@ impl Response {
         let message = self.summary();
         match self.status().as_u16() {
             200 => Ok(self),
-            401 | 403 => Err(Error::needs_operator(message + "; ask its operator to admit this client")),
+            401 | 403 => {
+                Err(Error::needs_operator(message + "; check the URL, and ask its operator to admit this client"))
+            }
             407 => Err(Error::needs_operator(message + "; check the `username` and `password` of `connect.proxy`")),
             408 | 429 | 500.. => Err(self.busy().unwrap_or_else(|| Error::passing(message))),
             _ => Err(Error::needs_operator(message + "; check the URL")),

@@ -9,17 +9,20 @@ use super::json_line::{JsonLine, MAX_KEY, Node};
 use super::marks::PlainLine;
 use crate::base::json::{self, Scanner};
 
-/// After a shape has been learnt, this many lines in a row must differ from it before another is.
+/// After an order has been learnt, this many lines in a row must differ from it before another is.
 const PATIENCE: u8 = 32;
+/// A line with more values than this is not learnt from, since each takes far more memory than its text.
+const MOST_VALUES: usize = 256;
 
-/// That of one layout.
+/// The keys of the last lines that one JSON layout has read.
 #[derive(Default)]
-pub struct Shape {
+pub struct KeyOrder {
     express: Option<Express>,
+    /// How many more lines must differ before the order is learnt anew.
     patience: u8,
 }
 
-impl Shape {
+impl KeyOrder {
     /// `None` means that the layout must read the line, with a new draft.
     #[inline(always)]
     pub fn parse_plain(&mut self, layout: &JsonLine, line: &PlainLine, draft: &mut Draft) -> Option<()> {
@@ -29,10 +32,12 @@ impl Shape {
 
     /// Takes note of a plain line that the layout has had to read, and has accepted.
     pub fn note(&mut self, layout: &JsonLine, line: &[u8]) {
-        self.patience = self.patience.checked_sub(1).unwrap_or_else(|| {
+        if self.patience > 0 {
+            self.patience -= 1;
+        } else {
             self.express = learn(layout, line);
-            PATIENCE
-        });
+            self.patience = PATIENCE;
+        }
     }
 }
 
@@ -59,6 +64,7 @@ fn find_values<'n>(
     let first = scanner.peek();
     let start = scanner.position();
     match first {
+        _ if values.len() == MOST_VALUES => Err(json::Error { at: start, expected: "fewer values" }),
         Some(b'{') => scanner.object(|scanner, key| {
             find_values(node.and_then(|node| node.child(key, &mut [0; MAX_KEY])), scanner, values)
         }),
