@@ -118,7 +118,8 @@ def questions(bench: Bench) -> None:
     bench.check_report("-c collector --brief", records, DAYS * bench.totals["sites"])
 
     def ask(name: str, arguments: list[str], theirs: Callable[[], Cost]) -> str:
-        show_beside(name, *bench.in_turns(lambda: bench.command("", *arguments), theirs), records)
+        ours, of_duckdb = bench.in_turns(lambda: bench.command("", *arguments), theirs)
+        show_beside(name, ours, of_duckdb, records)
         return subprocess.check_output([BINARY, *arguments], cwd=bench.folder, text=True)
 
     report = ["report", "-c", "collector", "--format", "json"]
