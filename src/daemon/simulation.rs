@@ -33,7 +33,8 @@
 //! For rule 3, a log is *destroyed* if it is split, loses a line, is deleted or rewritten before the edge has sent all
 //! of it, or is rewritten with only one second's requests in it or in a format that the edge no longer reads. The edge
 //! then declares a gap that it cannot mend. So it does if the last rotated log that it knew has been deleted, and the
-//! next is a copy of lines that it never saw: the folder would look the same had a log between the two gone too.
+//! next is a copy of lines that it never saw: the folder would look the same had a log between the two gone too. A partner
+//! that is out of the config while rejected lines are retried does not get them, and keeps its gap as well.
 //!
 //! An edge that has lost its state has lost its totals, so rule 4 leaves its statements out.
 //!

@@ -269,3 +269,10 @@ fn logs_that_are_joined_after_their_format_has_left_the_config_are_not_billed_ag
     let changed = [ServerFormat(0), Configure(Edge(0), Format), Work(Edge(0), Once, None), Log(0, 0, Join)];
     holds(PLAIN, &[read, changed].concat());
 }
+
+#[test]
+fn a_partner_that_is_away_during_a_retry_is_never_told_that_it_has_the_line() {
+    let rejected = [ServerFormat(0), Write(0, 0, Other, 1), Configure(Edge(0), OnMismatch), Work(Edge(0), Once, None)];
+    let retried = [Configure(Edge(0), Format), Configure(Edge(0), SecondPartner), Operate(Edge(0), Retry, None)];
+    holds(PLAIN, &[&rejected[..], &retried].concat());
+}

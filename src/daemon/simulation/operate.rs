@@ -25,6 +25,13 @@ impl World {
                 let file = self.make_archive(edge, hours);
                 self.backfill(edge, Partner::One, &[file], crash)
             }
+            (Node::Edge(edge), Command::Retry) => {
+                let may_have_rejected = self.model.of_edge(edge).any(|line| line.may_be_rejected);
+                if may_have_rejected && self.machines[edge].settings.lacks_second_partner {
+                    self.model.destroyed = Some("lines were retried without a partner that had been told of their gap");
+                }
+                self.request(node, Request::Retry, crash).map(drop)
+            }
             (_, Command::Retry) => self.request(node, Request::Retry, crash).map(drop),
             (_, Command::Resend(partner)) => {
                 let partner = partner.name().to_owned();
