@@ -276,3 +276,10 @@ fn a_partner_that_is_away_during_a_retry_is_never_told_that_it_has_the_line() {
     let retried = [Configure(Edge(0), Format), Configure(Edge(0), SecondPartner), Operate(Edge(0), Retry, None)];
     holds(PLAIN, &[&rejected[..], &retried].concat());
 }
+
+#[test]
+fn an_iceberg_hint_outlasts_a_kill_and_then_a_power_cut() {
+    let stored = [Configure(Collector, Iceberg), Write(0, 0, Main, 1), Round, Compact(None), Write(0, 0, Extra, 2)];
+    let erased = [Erase(34, Some((Stop::Kill, 6))), Erase(31, Some((Stop::PowerCut, 14)))];
+    holds(PLAIN, &[&stored[..], &erased].concat());
+}

@@ -137,6 +137,14 @@ impl<'f> Folder<'f> {
         }
     }
 
+    /// Makes the names in it last. A process may have been killed between a rename and its sync.
+    pub fn sync(self) -> Result<()> {
+        match self {
+            Folder::Bucket(_) => Ok(()),
+            Folder::Local(root) => disk::sync_folder(&local(root)),
+        }
+    }
+
     pub fn remove(self, name: &str) -> Result<()> {
         match self {
             Folder::Bucket(shared) => shared.objects().remove(&key(name)),

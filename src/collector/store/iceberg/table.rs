@@ -225,6 +225,10 @@ impl<'t> Table<'t> {
         unused.retain(|name| !used.contains(name.text.as_str()));
         // The versions go first, so that none is left that cannot be read.
         unused.sort_by_key(|name| (name.role != Role::Metadata, name.version));
+        if !unused.is_empty() {
+            // A power cut must not take the hint back to a version that has gone.
+            self.folder.sync()?;
+        }
         for name in unused {
             self.folder.remove(&name.text)?;
             disk::crash_point("table-expiring");
