@@ -31,7 +31,7 @@ impl Reading {
     pub fn begin(db: &Db, sources: &[String], period: TimeRange, visit: &mut dyn FnMut(&Rollup)) -> Result<Reading> {
         let mut reading = Reading { period, segments: Vec::new(), shortfalls: Vec::new() };
         let wanted = buckets_in(period);
-        let unsummed = db.unsummed_segments()?;
+        let unsummed = db.unsummed_segments_of(wanted.start / DAY_BUCKETS, wanted.end / DAY_BUCKETS)?;
         for source in sources {
             let kept_from = db.get(KEPT_FROM, source)?.unwrap_or(0);
             let summed_from = db.get(ROLLUPS_FROM, source)?.unwrap_or(0);
@@ -50,7 +50,7 @@ impl Reading {
                 let days = db.segments(first_day.max(wanted.start / DAY_BUCKETS), last_bucket / DAY_BUCKETS)?;
                 reading.segments.extend(days.into_iter().filter(|segment| segment.source == *source));
             }
-            let own = unsummed.iter().map(|(segment, _)| segment).filter(|segment| segment.source == *source);
+            let own = unsummed.iter().filter(|segment| segment.source == *source);
             reading.segments.extend(own.filter(|segment| is_wanted(segment) && !is_only_records(segment)).cloned());
             if wanted.start < first_day * DAY_BUCKETS {
                 let first = time::date(first_day * DAY_SECONDS * SECOND);

@@ -25,6 +25,13 @@ impl Db<'_> {
         self.rows(sql, [], |row| Ok((from_json(row, 2)?, from_record(UNSUMMED.name, row)?.1)))
     }
 
+    /// Those of some days. Its cost follows the days, and not how many segments are still to be summed.
+    pub fn unsummed_segments_of(&self, first_day: u64, last_day: u64) -> Result<Vec<Segment>> {
+        let sql = "SELECT segments.data FROM segments CROSS JOIN unsummed ON key = name
+            WHERE day BETWEEN ? AND ? AND EXISTS (SELECT 1 FROM unsummed) ORDER BY day, segments.rowid";
+        self.rows(sql, (signed(first_day), signed(last_day)), |row| from_json(row, 0))
+    }
+
     /// Adds the sums of new records, or of the `summed` segments of format 1.
     pub fn add_collected(&self, source: &str, sheets: &[Sheet], summed: &[String]) -> Result<()> {
         self.add_rollups(Book::Collected(source), sheets)?;
