@@ -7,7 +7,7 @@ import pytest
 from real import ROOT, Minio, wait_until
 from test_iceberg import Store
 from test_rewriting import collect, deliver, killed, lines
-from test_store import Fleet, folder, source
+from test_store import Fleet, folder, released_audit, source
 
 MARCH = ["--from", "2026-03", "--to", "2026-04"]
 STEPS = ["move-begun", "move-based", "move-committed", "move-installed", "move-recorded", "move-removing"]
@@ -85,7 +85,7 @@ def test_a_released_store_moves_with_its_findings_and_decisions(site, fleet):
         owners = audit["streams"] + audit["sources"]
         return [(owner["findings"], owner["accepted"], owner.get("retired"), owner.get("files")) for owner in owners]
 
-    released = json.loads((site / "audit.json").read_text())
+    released = released_audit(site / "audit.json")
     for role in [config, "reader"]:
         assert decided(json.loads(site.run("audit", "-c", role, "--json", status=1))) == decided(released)
         (site / "ours").write_bytes(site.run("statement", "-c", role, "--source", "dcdn", *MARCH))

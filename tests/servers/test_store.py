@@ -59,6 +59,22 @@ def fleet(site, minio):
     return Fleet(site, minio)
 
 
+def released_audit(path):
+    """What version 0.1 printed, in today's words for three of its findings."""
+    return json.loads(
+        path.read_text()
+        .replace(
+            "is not the one that its successor was sealed after",
+            "does not have the hash that the next file states for it, so it was changed or replaced",
+        )
+        .replace(
+            "1 of its files carry no chain, so a missing one would not show",
+            "1 file has no sequence number, so a missing file would not be noticed",
+        )
+        .replace("has never reported", "has never reported: no file has come from it yet")
+    )
+
+
 def test_spark_reads_what_two_collectors_wrote_and_gets_the_reports_totals(site, fleet):
     for name, count in [("one", 700), ("two", 300)]:
         push(site, name, node=name, **{"state-dir": f"{name}-edge"})
@@ -234,20 +250,7 @@ def test_a_bucket_of_format_1_opens_whole_with_its_decisions_and_carries_on(site
         owners = audit["streams"] + audit["sources"]
         return [(owner["findings"], owner["accepted"], owner.get("retired"), owner.get("files")) for owner in owners]
 
-    # Three findings are worded more plainly than they were.
-    released = json.loads(
-        (site / "bucket-audit.json")
-        .read_text()
-        .replace(
-            "is not the one that its successor was sealed after",
-            "does not have the hash that the next file states for it, so it was changed or replaced",
-        )
-        .replace(
-            "1 of its files carry no chain, so a missing one would not show",
-            "1 file has no sequence number, so a missing file would not be noticed",
-        )
-        .replace("has never reported", "has never reported: no file has come from it yet")
-    )
+    released = released_audit(site / "bucket-audit.json")
     assert decided(json.loads(site.run("audit", "-c", "reader", "--json", status=1))) == decided(released)
     march = ["--from", "2026-03", "--to", "2026-04"]
     (site / "ours").write_bytes(site.run("statement", "-c", "reader", "--source", "dcdn", *march))
