@@ -6,6 +6,7 @@
 mod committer;
 mod destinations;
 mod gaps;
+mod heartbeats;
 mod lines;
 mod outlet;
 mod rejected;

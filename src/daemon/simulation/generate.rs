@@ -68,6 +68,10 @@ pub fn generate(seed: u64) -> (Setup, Vec<Step>) {
     if seed % 5 == 1 {
         steps.insert(generator.random.usize(..steps.len() / 2), Step::Configure(Node::Collector, Setting::Iceberg));
     }
+    if seed % 7 == 3 {
+        let deafness = Step::Transit(generator.sender(), generator.partner(), Fault::LoseHeartbeats);
+        steps.insert(generator.random.usize(..steps.len()), deafness);
+    }
     (setup, steps)
 }
 

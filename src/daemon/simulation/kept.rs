@@ -283,3 +283,17 @@ fn an_iceberg_hint_outlasts_a_kill_and_then_a_power_cut() {
     let erased = [Erase(34, Some((Stop::Kill, 6))), Erase(31, Some((Stop::PowerCut, 14)))];
     holds(PLAIN, &[&stored[..], &erased].concat());
 }
+
+#[test]
+fn a_gap_is_heard_of_without_the_heartbeat_that_declares_it() {
+    let deaf = [Write(0, 0, Main, 1), Round, Transit(Edge(0), One, LoseHeartbeats)];
+    let lose = [Write(0, 0, Main, 1), Log(0, 0, Rename), Log(0, 0, DeleteOldest), Wait(70), Round];
+    let with_records = [Wait(70), Write(0, 0, Main, 1), Wait(70), Round];
+    let with_heartbeat = [Transit(Edge(0), One, Mend), Wait(70), Round];
+    // Twenty are more than a link recalls.
+    for losses in [1, 20] {
+        for end in [&with_records[..], &with_heartbeat] {
+            holds(Setup { topics: [true, false], ..PLAIN }, &[&deaf[..], &lose.repeat(losses), end].concat());
+        }
+    }
+}

@@ -14,6 +14,18 @@ fn from_newest(back: usize, count: usize) -> Option<usize> {
 }
 
 impl Place {
+    /// Why a fault that it has just suffered may leave a finding that nothing mends, if it may.
+    pub fn lasting_harm(&self, fault: Fault) -> Option<&'static str> {
+        match (self, fault) {
+            (Place::Topic(_), Fault::LoseHeartbeats) => Some("a heartbeat that mends a gap may have been lost"),
+            (Place::Folder(folder), Fault::Damage(..)) => {
+                let is_stored_changed = folder.names().iter().any(|name| folder.has_only_case_flipped(name));
+                is_stored_changed.then_some("a file was changed in a way that its own hash allows")
+            }
+            _ => None,
+        }
+    }
+
     pub fn suffer(&self, fault: Fault) {
         match self {
             Place::Folder(folder) => {
@@ -26,6 +38,7 @@ impl Place {
                     Fault::Damage(back, bit) => name(back).for_each(|name| folder.damage(name, bit)),
                     Fault::Repeat(back) => name(back).for_each(|name| folder.repeat(name)),
                     Fault::Reorder(back) => name(back).for_each(|name| folder.reorder(name)),
+                    Fault::LoseHeartbeats => {}
                     Fault::Mend => folder.mend(),
                 }
             }
@@ -37,6 +50,7 @@ impl Place {
                     // A client checks each batch's CRC, so a damaged message is one that does not come.
                     Fault::Withhold(back) | Fault::Damage(back, _) => offset(back).for_each(|at| topic.withhold(at)),
                     Fault::Repeat(back) | Fault::Reorder(back) => offset(back).for_each(|at| topic.repeat(at)),
+                    Fault::LoseHeartbeats => topic.lose_heartbeats(),
                     Fault::Mend => topic.mend(),
                 }
             }

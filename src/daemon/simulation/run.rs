@@ -26,7 +26,11 @@ fn take(step: Step, world: &mut World, checker: &mut Checker) -> Checked {
             world.machine(node).halt(stop, truth);
         }
         Step::Configure(node, setting) => world.configure(node, setting)?,
-        Step::Transit(node, partner, fault) => world.places[&place_name(node, partner)].suffer(fault),
+        Step::Transit(node, partner, fault) => {
+            let place = &world.places[&place_name(node, partner)];
+            place.suffer(fault);
+            world.model.destroyed = world.model.destroyed.or(place.lasting_harm(fault));
+        }
         Step::Operate(node, command, crash) => world.operate(node, command, crash)?,
         Step::LoseState(node) => world.lose_state(node)?,
         Step::FlipStoredBit(which, bit) => checker.check_with_flipped_bit(world, which, bit)?,

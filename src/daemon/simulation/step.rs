@@ -129,6 +129,8 @@ pub enum Fault {
     Damage(usize, usize),
     Repeat(usize),
     Reorder(usize),
+    /// Of a topic, until it is mended.
+    LoseHeartbeats,
     Mend,
 }
 

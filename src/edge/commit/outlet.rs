@@ -6,7 +6,7 @@ use std::path::PathBuf;
 
 use sha2::{Digest, Sha256};
 
-use super::thinning;
+use super::{heartbeats, thinning};
 use crate::base::rollup::Rollups;
 use crate::base::time::{TimeSet, TimeSpan, Timestamp};
 use crate::config::plan::Packaging;
@@ -306,6 +306,7 @@ impl Outlet<'_> {
     /// Fixes the file's id, name and place in the stream. It takes effect with the next commit.
     pub fn close(&mut self, now: Timestamp) -> Result<()> {
         self.write()?;
+        heartbeats::take_excess(self.stream).iter().for_each(|gap| self.declare(gap.kind, gap.times()));
         thinning::declare(self.stream, self.stream.watermark.unwrap_or(now).max(now));
         let body = std::mem::replace(&mut self.stream.body, Body { opened: now, ..Body::default() });
         let whole = body.whole();
@@ -322,7 +323,9 @@ impl Outlet<'_> {
         if let Some(times) = touched.filter(|times| Some(times.first) < stream.highest_watermark || times.last > now) {
             stream.note_outliers((stream.sequence, stream.sequence), times);
         }
-        let link = self.link(&body, now);
+        let is_heartbeat = self.writer.is_streaming() && whole.extent.records == 0;
+        let recalled = heartbeats::recall(stream, &body, is_heartbeat);
+        let link = Link { recalled, ..self.link(&body, now) };
         let id = body.id.clone().map_or_else(random::new_id, Ok)?;
         let packaging = &self.writer.packaging;
         self.pending.digests.extend(self.writer.digest.take().map(|digest| (id.clone(), digest)));
@@ -367,6 +370,7 @@ impl Outlet<'_> {
             watermark: stream.watermark,
             gaps: body.gaps.clone(),
             mended: body.mended.clone(),
+            recalled: Vec::new(),
             via: body.via.iter().cloned().chain(packaging.is_relay.then(|| packaging.node.clone())).collect(),
             addressee: Some(addressee),
             outliers: Some(stream.outliers.clone()),

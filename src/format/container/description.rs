@@ -96,6 +96,9 @@ pub struct Link {
     /// The gaps of earlier files that lie within one of these have been made good.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub mended: Vec<Gap>,
+    /// In a stream of messages: the open gaps that heartbeats have declared since its last record.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub recalled: Vec<Gap>,
     /// The relays that its records have come through.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub via: Vec<String>,

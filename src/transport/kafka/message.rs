@@ -77,7 +77,7 @@ impl<'o> Outgoing<'o> {
         let records_after = self.records.len() - 1 - place;
         let number = self.link.total_records.saturating_sub(records_after as u64);
         // Gaps ride on every message, since the last may turn out too large.
-        let has_link = records_after == 0 || !self.link.gaps.is_empty();
+        let has_link = records_after == 0 || !self.link.gaps.is_empty() || !self.link.recalled.is_empty();
         let headers = [
             (STREAM, Some(self.stream)),
             (RECORD_TYPE, self.record_type),

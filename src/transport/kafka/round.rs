@@ -88,9 +88,10 @@ impl Gathered {
     }
 
     /// Adds what the link of one of the sender's files says to the link of the file that is being gathered.
-    fn add_link(&mut self, link: Link) {
+    fn add_link(&mut self, link: Link, is_heartbeat: bool) {
         let Some(own) = &mut self.description.link else { return };
         own.gaps.retain(|gap| !gap.is_within(&link.mended));
+        add_new(&mut own.gaps, self.lane.hear(&link, is_heartbeat));
         add_new(&mut own.mended, link.mended);
         add_new(&mut own.gaps, link.gaps);
         add_new(&mut own.via, link.via);
@@ -142,7 +143,7 @@ impl Round {
             if is_heartbeat && link.gaps.iter().any(|gap| leaves_numbers_unsent(gap.kind)) {
                 gathered.lane.expect_through(link.total_records);
             }
-            gathered.add_link(link);
+            gathered.add_link(link, is_heartbeat);
         }
         Ok(())
     }

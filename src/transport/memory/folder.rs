@@ -73,6 +73,16 @@ impl Folder {
         self.change(name, |file| file.flipped = bit.checked_rem(file.bytes.len() * 8));
     }
 
+    /// Whether a file's flipped bit changes only the case of a letter in its hash directive, which RFC 7937 allows.
+    pub fn has_only_case_flipped(&self, name: &str) -> bool {
+        const CASE_BIT: usize = 5;
+        let file = &lock(&self.server).files[name];
+        let directive = memchr::memmem::rfind(&file.bytes, b"#SHA256-hash:");
+        file.flipped.zip(directive).is_some_and(|(bit, directive)| {
+            bit % 8 == CASE_BIT && bit / 8 > directive && file.bytes[bit / 8].is_ascii_alphabetic()
+        })
+    }
+
     /// Copies a file and its sidecar under another name.
     pub fn repeat(&self, name: &str) {
         let mut server = lock(&self.server);

@@ -34,6 +34,7 @@ struct Broker {
     /// The next offset of each group.
     offsets: HashMap<String, usize>,
     is_down: bool,
+    loses_heartbeats: bool,
 }
 
 #[derive(Clone, Default)]
@@ -46,6 +47,11 @@ impl Topic {
 
     pub fn bring_up(&self) {
         lock(&self.0).is_down = false;
+    }
+
+    /// Drops every heartbeat until [`Topic::mend`], as if nobody read the control topic.
+    pub fn lose_heartbeats(&self) {
+        lock(&self.0).loses_heartbeats = true;
     }
 
     /// The offset that the next message will have.
@@ -70,6 +76,7 @@ impl Topic {
     /// Adds the withheld messages at the end, and so out of their order.
     pub fn mend(&self) {
         let mut broker = lock(&self.0);
+        broker.loses_heartbeats = false;
         let withheld = std::mem::take(&mut broker.withheld);
         broker.messages.extend(withheld.into_iter().map(Some));
     }
@@ -107,7 +114,7 @@ impl Sink for Producer {
         for (place, record) in file.records.iter().enumerate() {
             broker.messages.push(Some(Message::new(file.headers(place, &mut itoa::Buffer::new()), record)));
         }
-        if file.records.is_empty() {
+        if file.records.is_empty() && !broker.loses_heartbeats {
             broker.messages.push(Some(Message::new(file.heartbeat_headers(), file.link_text.as_bytes())));
         }
         Ok(Vec::new())

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::format::container::{Gap, Link};
 use crate::state::ledger::db::Db;
 use crate::state::ledger::records::Table;
 use crate::sys::error::Result;
@@ -35,6 +36,9 @@ pub struct Lane {
     /// How many inbox files it has made.
     pub files: u64,
     pub node: String,
+    /// The gaps of heartbeats that it has had, and that later links may recall.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub heard: Vec<Gap>,
 }
 
 impl Lane {
@@ -60,6 +64,17 @@ impl Lane {
             self.skip(self.highest + 1, last);
             self.highest = last;
         }
+    }
+
+    /// Takes note of a link. Returns the gaps that it recalls from heartbeats which have not come.
+    pub fn hear(&mut self, link: &Link, is_heartbeat: bool) -> Vec<Gap> {
+        let is_known = |gap: &Gap| self.heard.contains(gap) && !gap.is_within(&link.mended);
+        let unheard = link.recalled.iter().filter(|gap| !is_known(gap)).cloned().collect();
+        self.heard.clone_from(&link.recalled);
+        if is_heartbeat {
+            self.heard.extend(link.gaps.iter().cloned());
+        }
+        unheard
     }
 
     fn skip(&mut self, first: u64, last: u64) {

@@ -158,6 +158,8 @@ pub struct Stream {
     pub gaps: u64,
     /// The times of the losses that nothing can make good. A gap that touches one is never mended.
     pub lasting: BTreeMap<GapKind, TimeSet>,
+    /// The open gaps that only heartbeats have declared.
+    pub in_heartbeats: Vec<Gap>,
     /// A stream of format 1 gets from a retry only the lines that were rejected after this.
     pub retries_from: Timestamp,
     /// Set while it has a `filter` or a `sample`.
