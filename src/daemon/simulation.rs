@@ -45,7 +45,8 @@
 //! CDNILOG_SEEDS=0..100000 CDNILOG_THREADS=8 cargo test --lib simulation::tests::seeds -- --nocapture
 //! ```
 //!
-//! A failing seed is shrunk and printed as Rust, ready for `kept`. `CDNILOG_TRACE=1` shows each step and the product's log.
+//! A failing seed is shrunk and printed as Rust, ready for `kept`. `CDNILOG_TRACE=1` shows the steps that are left, with
+//! the product's log.
 
 mod check;
 mod generate;

@@ -15,4 +15,4 @@ mod signs;
 
 pub use inquiry::{Inquiry, Verdict};
 pub use printing::{extend_print, first_print};
-pub use signs::look_for_signs;
+pub use signs::{Origin, look_for_signs};

@@ -1,7 +1,7 @@
 //! The shrunk steps of faults that the simulation has found, and of some that few seeds come upon.
 
 use super::check::Effort;
-use super::run::run;
+use super::run::run_traced;
 use super::step::{Command::*, Fault::*, Job::*, LogChange::*, Node::*, Partner::*, Setting::*, Site::*, Step::*};
 use super::step::{Setup, Step, Stop};
 
@@ -9,7 +9,7 @@ const PLAIN: Setup = Setup { edges: 1, has_relay: false, topics: [false; 2], log
 
 #[track_caller]
 fn holds(setup: Setup, steps: &[Step]) {
-    if let Err(violation) = run(setup, steps, Effort::Thorough, 0) {
+    if let Err(violation) = run_traced(setup, steps, Effort::Thorough, 0) {
         panic!("{:?}: {}", violation.rule, violation.message);
     }
 }
@@ -296,4 +296,23 @@ fn a_gap_is_heard_of_without_the_heartbeat_that_declares_it() {
             holds(Setup { topics: [true, false], ..PLAIN }, &[&deaf[..], &lose.repeat(losses), end].concat());
         }
     }
+}
+
+#[test]
+fn the_second_half_of_a_split_log_is_not_billed_again_when_the_first_is_compressed() {
+    let read = [Write(0, 0, Main, 4), Log(0, 0, CopyTruncate), Work(Edge(0), Once, None)];
+    holds(PLAIN, &[&read[..], &[Log(0, 0, Split(0)), Log(0, 0, Compress(0))]].concat());
+}
+
+#[test]
+fn the_end_of_a_deleted_log_is_not_billed_after_the_part_that_was_split_off_it() {
+    let open = [Configure(Edge(0), SecondPartner), Write(0, 0, Extra, 1), Work(Edge(0), Read, None)];
+    let split = [Write(0, 0, Other, 1), Log(0, 0, Rename), Log(0, 0, Split(0))];
+    holds(PLAIN, &[&open[..], &split, &[Configure(Edge(0), SecondPartner), Work(Edge(0), Read, None)]].concat());
+}
+
+#[test]
+fn a_stop_just_after_an_edit_declares_no_gap_for_the_original() {
+    let read = [Write(0, 0, Other, 3), Log(0, 0, Rename), Work(Edge(0), Once, None), Work(Edge(0), Read, None)];
+    holds(PLAIN, &[&read[..], &[Log(0, 0, Edit(0)), Work(Edge(0), Read, None)]].concat());
 }

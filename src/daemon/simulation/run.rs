@@ -10,10 +10,6 @@ use super::verdict::{Checked, Rule, Violation};
 use super::world::World;
 use crate::sys::random;
 
-fn is_tracing() -> bool {
-    std::env::var_os("CDNILOG_TRACE").is_some()
-}
-
 fn take(step: Step, world: &mut World, checker: &mut Checker) -> Checked {
     match step {
         Step::Write(edge, log, site, count) => world.write(edge, log, site, count),
@@ -65,13 +61,18 @@ fn run_unguarded(setup: Setup, steps: &[Step], mut checker: Checker) -> Checked<
 
 /// `seed` chooses the ranges that are asked about.
 pub fn run(setup: Setup, steps: &[Step], effort: Effort, seed: u64) -> Checked<Passed> {
-    let log = tracing_subscriber::fmt().without_time().with_target(false).with_test_writer();
-    let _log = is_tracing().then(|| tracing::subscriber::set_default(log.finish()));
     let work = AssertUnwindSafe(|| run_unguarded(setup, steps, Checker::new(effort, seed)));
     panic::catch_unwind(work).unwrap_or_else(|payload| {
         let text = payload.downcast_ref::<String>().map(String::as_str).or(payload.downcast_ref::<&str>().copied());
         Rule::KeepsWorking.broken(format!("a panic: {}", text.unwrap_or_default()))
     })
+}
+
+/// The same. With `CDNILOG_TRACE` set, it shows each step and the product's log.
+pub fn run_traced(setup: Setup, steps: &[Step], effort: Effort, seed: u64) -> Checked<Passed> {
+    let log = tracing_subscriber::fmt().without_time().with_target(false).with_ansi(false).with_test_writer();
+    let _log = std::env::var_os("CDNILOG_TRACE").map(|_| tracing::subscriber::set_default(log.finish()));
+    run(setup, steps, effort, seed)
 }
 
 /// A run that breaks a rule.

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::check::Effort;
 use super::generate::generate;
-use super::run::{Failure, Passed, run};
+use super::run::{Failure, Passed, run, run_traced};
 use crate::sys::mutex::lock;
 
 const FIXED_SEEDS: Range<u64> = 0..40;
@@ -64,6 +64,7 @@ fn try_seed(seed: u64, summary: &Mutex<Summary>) {
     if is_shrunk {
         let mut failure = Failure { setup, steps, violation };
         failure.shrink(seed);
+        _ = run_traced(failure.setup, &failure.steps, Effort::Thorough, seed);
         println!("seed {seed} breaks {failure}");
     } else {
         println!("seed {seed} breaks {:?}: {}", violation.rule, violation.message);

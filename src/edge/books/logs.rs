@@ -27,6 +27,8 @@ pub struct LogCopy {
     pub is_compressed: bool,
     /// Whether it is known to end before the cursor.
     pub is_short: bool,
+    /// Where its content ends. That of a compressed file is known only once it has been read.
+    pub reach: Option<Offset>,
 }
 
 #[derive(Default)]
@@ -210,7 +212,7 @@ impl Logs {
     pub fn whole_copy(&self, id: LogId) -> Option<&LogCopy> {
         let log = self.get(id)?;
         let reaches_cursor = |copy: &LogCopy| {
-            copy.is_compressed || copy.stamp.inode == log.inode || Offset(copy.stamp.size) >= log.cursor.offset()
+            copy.stamp.inode == log.inode || copy.reach.is_none_or(|reach| reach >= log.cursor.offset())
         };
         self.copies(id).iter().find(|copy| !copy.is_short && reaches_cursor(copy))
     }

@@ -178,6 +178,7 @@ impl Committer {
         let stamp = self.state.stamp();
         self.books.logs.change(lines.log, |log| {
             log.cursor = end.clone();
+            log.read_copies.clear();
             log.length = log.length.max(end.offset());
             log.last_seen = stamp;
             log.path = lines.file.path.to_string_lossy().into_owned();

@@ -7,7 +7,7 @@ use crate::base::id::{LogId, Offset};
 use crate::base::time::TimeSpan;
 use crate::config::plan::Inlet;
 use crate::edge::piece::{Audience, Doubts, Lines};
-use crate::edge::recognise::{Inquiry, Verdict, first_print, look_for_signs};
+use crate::edge::recognise::{Inquiry, Origin, Verdict, first_print, look_for_signs};
 use crate::edge::tail::{Content, key_of};
 use crate::format::container::GapKind;
 use crate::state::ledger::{Anchor, Aside, AsideReason, Log, Position, StreamId};
@@ -57,8 +57,8 @@ impl Committer {
             return Ok(Vetting::New);
         };
         let path = lines.file.path;
-        let sighting =
-            look_for_signs(&books.logs, log, (path, lines.file.stamp), &lines.start, lines.chunk.text(), &self.batch);
+        let origin = Origin { path, stamp: lines.file.stamp, is_deleted: lines.file.content.is_deleted() };
+        let sighting = look_for_signs(&books.logs, log, origin, &lines.start, lines.chunk.text(), &self.batch);
         if !sighting.calls_for_inquiry() {
             return Ok(Vetting::New);
         }

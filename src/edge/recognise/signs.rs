@@ -68,16 +68,18 @@ impl Sighting {
     }
 }
 
-/// `file` is the path and the stamp of the file that the batch's `text` came from, at `start`.
-pub fn look_for_signs(
-    logs: &Logs,
-    log: &Log,
-    file: (&Path, Stamp),
-    start: &Position,
-    text: &[u8],
-    batch: &Batch,
-) -> Sighting {
-    let (path, stamp) = file;
+/// The file that a batch came from.
+#[derive(Clone, Copy)]
+pub struct Origin<'o> {
+    pub path: &'o Path,
+    pub stamp: Stamp,
+    /// Its last lines may have been read from the files that were made of it.
+    pub is_deleted: bool,
+}
+
+/// The batch's `text` stands at `start`.
+pub fn look_for_signs(logs: &Logs, log: &Log, file: Origin, start: &Position, text: &[u8], batch: &Batch) -> Sighting {
+    let Origin { path, stamp, is_deleted } = file;
     let requests = &batch.requests;
     let is_first = log.print.requests == 0 && !log.print.is_partial && !requests.is_empty();
     let mut sighting = Sighting { signs: Vec::new(), is_first, follows_aside: false, is_uprooted: false };
@@ -96,7 +98,7 @@ pub fn look_for_signs(
     }
     let follows_aside = log.asides.iter().any(|aside| aside.end.offset() == start.offset());
     sighting.follows_aside = follows_aside && !requests.is_empty();
-    sighting.is_uprooted = is_first || has_leapt || follows_aside || stamp.inode != log.inode;
+    sighting.is_uprooted = is_first || has_leapt || follows_aside || stamp.inode != log.inode || is_deleted;
     let meets_absent_log = requests.first().is_some_and(|first| Some(first.time) <= logs.absent_until());
     if sighting.is_uprooted || meets_absent_log {
         look_for_anchors(&mut sighting, logs, log, text, batch);
@@ -124,8 +126,8 @@ pub fn look_for_signs(
 }
 
 /// The long logs of which a new file may be a part that has none of their anchors. The likeliest come first.
-fn possible_wholes<'l>(logs: &'l Logs, file: (&Path, Stamp), holds_its_time: impl Fn(&&Log) -> bool) -> Vec<&'l Log> {
-    let (path, stamp) = file;
+fn possible_wholes<'l>(logs: &'l Logs, file: Origin, holds_its_time: impl Fn(&&Log) -> bool) -> Vec<&'l Log> {
+    let Origin { path, stamp, .. } = file;
     // The next log of a known site is no extract, and a search for each would be slow.
     if logs.related_to(path).any(|other| other.print.requests > 0 && logs.is_intact(other.id)) {
         return Vec::new();

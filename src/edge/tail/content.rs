@@ -49,6 +49,10 @@ impl Content {
         self.file.metadata()
     }
 
+    pub fn is_deleted(&self) -> bool {
+        self.metadata().is_ok_and(|metadata| metadata.nlink() == 0)
+    }
+
     pub fn is_compressed(&self) -> bool {
         is_compressed(&self.head)
     }

@@ -37,6 +37,8 @@ pub struct File {
     pub shown_at: Option<Offset>,
     /// Whether it has nothing beyond the cursor to give, until it changes.
     pub is_behind: bool,
+    /// Whether it even ends before the cursor.
+    pub is_short: bool,
     /// Whether it may have lines beyond the cursor.
     pub is_pending: bool,
     /// Why it cannot be read on, until it changes or is tried again.
@@ -71,6 +73,7 @@ impl File {
             log: None,
             shown_at: None,
             is_behind: false,
+            is_short: false,
             is_pending: true,
             trouble: None,
         }
@@ -111,13 +114,22 @@ impl File {
         self.log(logs).map_or(Offset::START, |log| log.cursor.offset())
     }
 
+    /// How far into its log it goes, at most.
+    fn reach(&self) -> Option<Offset> {
+        match self.is_compressed {
+            true => self.shown_at.filter(|_| self.is_behind || !self.is_pending),
+            false => Some(Offset(self.stamp.size)),
+        }
+    }
+
     pub fn as_copy(&self) -> Option<(LogId, LogCopy)> {
         let copy = LogCopy {
             path: self.path.clone(),
             input: self.input,
             stamp: self.stamp,
             is_compressed: self.is_compressed,
-            is_short: self.is_behind && !self.is_compressed,
+            is_short: self.is_short,
+            reach: self.reach(),
         };
         Some((self.log.filter(|_| !self.is_deleted)?, copy))
     }

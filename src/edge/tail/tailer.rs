@@ -262,9 +262,16 @@ impl Tailer {
         }
     }
 
-    /// Has every file of a log looked at afresh.
+    /// Has every file of a log looked at afresh, now that an edited copy stands for it.
     pub fn doubt(&mut self, log: LogId) {
-        self.files.values_mut().filter(|file| file.log == Some(log)).for_each(|file| file.shown_at = None);
+        for file in self.files.values_mut().filter(|file| file.log == Some(log)) {
+            // The original would be taken for a new log. That is of use only if its server writes more to it.
+            if file.is_deleted && file.shown_at >= Some(Offset(file.stamp.size)) {
+                file.log = None;
+            } else {
+                file.shown_at = None;
+            }
+        }
     }
 
     /// Whether much more can be read from that file with [`Tailer::read_ahead`].
@@ -312,7 +319,13 @@ impl Tailer {
         let Some(mut content) = file.content.take() else { return Ok(()) };
         let identity = identity::identify(logs, &mut content, file.ending(None), chunk, |log| self.rank(file, log));
         let is_cut_short = content.is_cut_short();
-        file.content = Some(content);
+        let content = file.content.insert(content);
+        file.is_short = match &identity {
+            Ok(Identity::Known { log, is_behind: true }) => {
+                logs.get(*log).is_some_and(|log| !content.states_length(log.cursor.offset().0))
+            }
+            _ => false,
+        };
         let path = file.path.to_string_lossy().into_owned();
         (file.log, file.is_behind) = match identity? {
             Identity::NotYet => (None, false),
@@ -335,7 +348,9 @@ impl Tailer {
                 }
                 if file.is_compressed && file.is_behind && !is_cut_short {
                     log.is_finished = true;
-                    remember_copy(log, stamp);
+                    if !file.is_short {
+                        remember_copy(log, stamp);
+                    }
                 }
             });
         }
