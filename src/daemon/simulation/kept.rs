@@ -316,3 +316,16 @@ fn a_stop_just_after_an_edit_declares_no_gap_for_the_original() {
     let read = [Write(0, 0, Other, 3), Log(0, 0, Rename), Work(Edge(0), Once, None), Work(Edge(0), Read, None)];
     holds(PLAIN, &[&read[..], &[Log(0, 0, Edit(0)), Work(Edge(0), Read, None)]].concat());
 }
+
+#[test]
+fn the_unread_end_of_an_open_log_is_billed_once_when_the_log_is_split() {
+    let open = [Write(0, 0, Other, 4), Work(Edge(0), Read, None), Write(0, 0, Other, 1)];
+    holds(PLAIN, &[open, [Log(0, 0, Rename), Log(0, 0, Split(0)), Work(Edge(0), Read, None)]].concat());
+}
+
+#[test]
+fn an_edited_log_is_not_taken_for_the_sequel_of_another_site_that_begins_alike() {
+    let read = [Write(0, 0, Main, 2), Log(0, 0, Rename), Work(Edge(0), Once, None)];
+    let steps = [&read[..], &[Log(0, 0, Edit(2)), Log(0, 1, CopyTruncate)]].concat();
+    holds(Setup { logs_begin_alike: true, ..PLAIN }, &steps);
+}

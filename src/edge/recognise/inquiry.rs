@@ -149,6 +149,7 @@ impl<'i> Inquiry<'i> {
         let is_brief = times.first.seconds() == times.last.seconds() && other.print.variety() < TELLING_VARIETY;
         let is_same_line = other.print.heads.iter().any(|head| head.line() == anchor.line());
         let is_its_start = other.print.heads.first().is_some_and(|head| head.mark() == anchor.mark());
+        let is_its_sequel = other.print.heads.iter().skip(1).any(|head| head.line() == anchor.line());
         let whole = if is_its_start && !other.print.is_partial { self.match_whole(sign.request, other)? } else { None };
         // Only the whole sum takes in the hosts, and another site's log may well have the same lines.
         if whole.is_none() && !may_belong_to(&self.books.plan, self.input, other, self.inode) {
@@ -164,6 +165,8 @@ impl<'i> Inquiry<'i> {
             }
             // It is a copy under another name, or another site that has had just the same visitors.
             Some(_) => sighting.is_uprooted && (is_same_line || other.print.variety() >= TELLING_VARIETY),
+            // The other log was cut out of this one, and its new lines were read there first.
+            None if is_related && is_its_sequel && other.id > self.log.id => true,
             None if is_intact => (sighting.is_uprooted || is_related) && self.is_extract(sign, other, sighting)?,
             None => match sign.evidence {
                 Evidence::Head => is_same_line || (is_related && !is_brief) || sign.anchors > 2,
