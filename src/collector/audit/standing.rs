@@ -50,7 +50,7 @@ pub fn standing(db: &Db, plan: &Plan, former: &[String], now: Timestamp) -> Resu
             FindingKind::Quiet => {}
             FindingKind::Missing if is_young(finding, now) && is_open() => {
                 hold(&mut standing, Some(finding.span().first).filter(|&first| first > Timestamp::EARLIEST));
-                standing.awaited.insert(finding.lasting_id());
+                standing.awaited.insert(finding.lasting_id(), finding.span());
             }
             FindingKind::Unverifiable if source.is_some_and(|source| source.is_chainless()) => {
                 let times = source.map_or(TimeSpan::ALWAYS, |source| chainless_times(&facts, source, finding));

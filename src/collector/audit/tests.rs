@@ -306,7 +306,7 @@ fn a_missing_file_holds_a_relays_watermark_until_it_is_accepted_retired_or_an_ho
         release(&mut collector);
         let freed = collector.standing();
         assert_eq!(freed.watermark, Some(watermark));
-        assert_eq!(freed.findings, held.awaited.into_iter().map(|id| (id, span(20, 30))).collect());
+        assert_eq!(freed.findings, held.awaited.into_keys().map(|id| (id, span(20, 30))).collect());
         collector.store(file("a", 2));
         assert!(collector.standing().findings.is_empty());
     }

@@ -329,3 +329,11 @@ fn an_edited_log_is_not_taken_for_the_sequel_of_another_site_that_begins_alike()
     let steps = [&read[..], &[Log(0, 0, Edit(2)), Log(0, 1, CopyTruncate)]].concat();
     holds(Setup { logs_begin_alike: true, ..PLAIN }, &steps);
 }
+
+#[test]
+fn a_relay_tells_at_once_of_a_missing_file_from_behind_its_watermark() {
+    let backfilled = [Round, Operate(Edge(0), BackfillArchive(30), None), Work(Edge(0), Once, None)];
+    let later = [Transit(Edge(0), One, Withhold(0)), Write(0, 0, Main, 1), Round];
+    let steps = [&[Write(0, 0, Main, 1), Write(0, 0, Other, 1)][..], &backfilled, &later].concat();
+    holds(Setup { has_relay: true, ..PLAIN }, &steps);
+}

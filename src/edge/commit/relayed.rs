@@ -155,12 +155,16 @@ impl Committer {
         if self.writers[index].passed_on.is_none() {
             self.writers[index].passed_on = self.state.ledger.read(|db| db.get(PASSED_ON, &id.0))?;
         }
-        if self.writers[index].passed_on.as_ref() == Some(&standing.findings) {
+        // Holding the watermark back says nothing of the times that it has already passed, such as backfilled ones.
+        let watermark = self.books.streams[index].watermark;
+        let mut findings = standing.findings.clone();
+        findings.extend(standing.awaited.clone().into_iter().filter(|(_, times)| Some(times.first) < watermark));
+        if self.writers[index].passed_on.as_ref() == Some(&findings) {
             return Ok(());
         }
         let known = self.writers[index].passed_on.take();
         let mut outlet = self.outlet(index);
-        for (finding, &times) in &standing.findings {
+        for (finding, &times) in &findings {
             let is_declared = match &known {
                 Some(known) => known.get(finding).is_some_and(|known| known.join(times) == *known),
                 // A stream of format 1 kept no list. Its lasting losses have the gaps that it passed on.
@@ -171,8 +175,8 @@ impl Committer {
             }
         }
         // A missing file that holds the watermark back again, since the clock has gone back, has not come.
-        let still_missing = known.into_iter().flatten().filter(|(finding, _)| standing.awaited.contains(finding));
-        outlet.set_passed_on(still_missing.chain(standing.findings.clone()).collect());
+        let still_missing = known.into_iter().flatten().filter(|(finding, _)| standing.awaited.contains_key(finding));
+        outlet.set_passed_on(still_missing.chain(findings).collect());
         self.mendable.insert((id, GapKind::Upstream));
         Ok(())
     }

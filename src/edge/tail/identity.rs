@@ -39,9 +39,6 @@ pub fn identify(
     let Some(new) = first_request(content, ending, chunk)? else { return Ok(Identity::NotYet) };
     let inode = stamp_of(&content.metadata()?).inode;
     let mut candidates: Vec<(u8, &Log)> = logs.with_key(new.key).filter_map(|log| Some((rank(log)?, log))).collect();
-    // A file that has the name of one log is not taken for another site's, which only begins alike.
-    let best = candidates.iter().map(|&(rank, _)| rank).max();
-    candidates.retain(|&(rank, log)| Some(rank) == best || log.inode == inode);
     candidates.sort_by_key(|&(rank, log)| std::cmp::Reverse((log.inode == inode, rank, log.cursor.offset())));
     for (_, log) in candidates {
         match compare(log, content, chunk)? {

@@ -317,7 +317,8 @@ impl Tailer {
         file.is_compressed = content.is_compressed();
         file.stamp = stamp;
         let Some(mut content) = file.content.take() else { return Ok(()) };
-        let identity = identity::identify(logs, &mut content, file.ending(None), chunk, |log| self.rank(file, log));
+        let rank = |log: &Log| self.rank(file, log, logs);
+        let identity = identity::identify(logs, &mut content, file.ending(None), chunk, rank);
         let is_cut_short = content.is_cut_short();
         let content = file.content.insert(content);
         file.is_short = match &identity {
@@ -361,7 +362,7 @@ impl Tailer {
     }
 
     /// How likely a file is to be a copy of a log that begins as it does. `None` means that it cannot be one.
-    fn rank(&self, file: &File, log: &Log) -> Option<u8> {
+    fn rank(&self, file: &File, log: &Log, logs: &Logs) -> Option<u8> {
         if !identity::may_belong_to(&self.plan, file.input, log, file.stamp.inode) {
             return None;
         }
@@ -370,7 +371,12 @@ impl Tailer {
             let is_own = log.input.as_ref() == Some(&self.plan.inputs[file.input].name);
             return (is_own && Path::new(&log.first_path).file_name() == file.path.file_name()).then_some(0);
         }
-        let is_related = are_related(&file.path, &log.first_path) || are_related(&file.path, &log.path);
+        let is_named_like = |log: &Log| are_related(&file.path, &log.first_path) || are_related(&file.path, &log.path);
+        let is_related = is_named_like(log);
+        // A file that has the name of one log is not taken for another site's, which only begins alike.
+        if !is_related && log.inode != file.stamp.inode && logs.with_key(log.key).any(is_named_like) {
+            return None;
+        }
         let original = self.files.get(&log.inode).filter(|other| {
             other.log == Some(log.id) && other.shown_at.is_some() && !other.is_deleted && !other.is_compressed
         });

@@ -1,6 +1,6 @@
 //! What a relay must tell its partners of its own sources, and how far it has passed their files on.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use crate::base::id::Arrival;
 use crate::base::time::{TimeSpan, Timestamp};
@@ -16,8 +16,8 @@ pub struct Standing {
     pub watermark: Option<Timestamp>,
     /// By id: the times that each finding may touch. Accepted findings are among them.
     pub findings: BTreeMap<String, TimeSpan>,
-    /// The ids of the missing files that hold the watermark back instead. One that was passed on is not mended.
-    pub awaited: BTreeSet<String>,
+    /// The same of the missing files that hold the watermark back instead. One that was passed on is not mended.
+    pub awaited: BTreeMap<String, TimeSpan>,
 }
 
 impl Db<'_> {
