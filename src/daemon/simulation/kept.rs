@@ -337,3 +337,30 @@ fn a_relay_tells_at_once_of_a_missing_file_from_behind_its_watermark() {
     let steps = [&[Write(0, 0, Main, 1), Write(0, 0, Other, 1)][..], &backfilled, &later].concat();
     holds(Setup { has_relay: true, ..PLAIN }, &steps);
 }
+
+#[test]
+fn an_iceberg_table_does_not_go_back_after_a_kill_and_then_a_power_cut() {
+    let stored = [Configure(Collector, Iceberg), Configure(Collector, Retention), Write(0, 0, Main, 1), Round];
+    let expired = [Wait(172_800), Work(Collector, Store, Some((Stop::Kill, 11))), Compact(Some((Stop::PowerCut, 26)))];
+    holds(PLAIN, &[&stored[..], &expired].concat());
+}
+
+#[test]
+fn a_heartbeat_that_recalls_what_was_abandoned_shows_which_messages_never_come() {
+    let given_up = [Operate(Edge(0), BackfillArchive(200), None), Operate(Edge(0), Abandon(One), None), Round];
+    let steps = [&[Transit(Edge(0), One, LoseHeartbeats)][..], &given_up].concat();
+    holds(Setup { topics: [true, false], ..PLAIN }, &steps);
+}
+
+#[test]
+fn the_last_known_log_shows_that_none_came_and_went_even_when_it_is_joined_to_another() {
+    let copied = |lines| [Write(0, 0, Main, lines), Log(0, 0, CopyTruncate)];
+    holds(PLAIN, &[&copied(2)[..], &copied(3), &[Round], &copied(1), &[Log(0, 0, Join)]].concat());
+}
+
+#[test]
+fn a_backfill_among_unread_logs_that_begin_alike_takes_no_line_from_another_partner() {
+    let rotated = |site, lines, which| [Write(0, 0, site, lines), Log(0, 0, CopyTruncate), Log(0, 0, Compress(which))];
+    let steps = [&rotated(Main, 1, 0)[..], &rotated(Other, 2, 1), &[Operate(Edge(0), Backfill(One), None)]].concat();
+    holds(Setup { logs_begin_alike: true, ..PLAIN }, &steps);
+}

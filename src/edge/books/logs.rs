@@ -8,7 +8,7 @@ use super::index::Index;
 use crate::base::id::{LogId, Offset};
 use crate::base::time::{DAY_SECONDS, TimeSpan, Timestamp};
 use crate::edge::names::family;
-use crate::state::ledger::{Db, FORGOTTEN, Forgotten, Log, Stamp, Trace};
+use crate::state::ledger::{AsideReason, Db, FORGOTTEN, Forgotten, Log, Stamp, Trace};
 use crate::sys::error::Result;
 
 /// A log that has gone is remembered this long, unless too many have gone since.
@@ -215,6 +215,19 @@ impl Logs {
             copy.stamp.inode == log.inode || copy.reach.is_none_or(|reach| reach >= log.cursor.offset())
         };
         self.copies(id).iter().find(|copy| !copy.is_short && reaches_cursor(copy))
+    }
+
+    /// Whether live reading has been through all that was read of it, or still can be.
+    pub fn reaches_everyone(&self, log: &Log) -> bool {
+        let frontier = log.frontier.offset();
+        let has_all = |copy: &LogCopy| !copy.is_short && copy.reach.is_none_or(|reach| reach >= frontier);
+        log.input.is_some() && (log.cursor.offset() >= frontier || self.copies(log.id).iter().any(has_all))
+    }
+
+    /// Whether some file holds it, by itself or joined to others.
+    pub fn is_here(&self, id: LogId) -> bool {
+        let repeats_it = |log: &&Log| log.asides.iter().any(|aside| aside.reason == AsideReason::Repeats(id));
+        !self.copies(id).is_empty() || self.all().filter(repeats_it).any(|joined| self.is_intact(joined.id))
     }
 
     pub fn absent_until(&self) -> Option<Timestamp> {

@@ -129,7 +129,7 @@ impl Committer {
     /// Live reading cannot pass over a repeat of a log that only `backfill` has read, since other partners lack it.
     fn narrow(&self, verdict: Verdict, audience: &Audience) -> Verdict {
         let Verdict::Repeats { other, start, end } = &verdict else { return verdict };
-        match self.books.logs.get(*other).filter(|other| other.input.is_none()) {
+        match self.books.logs.get(*other).filter(|other| !self.books.logs.reaches_everyone(other)) {
             Some(log) if matches!(audience, Audience::Everyone) => Verdict::InDoubt {
                 other: format!("{}, which was backfilled", log.first_path),
                 start: start.clone(),

@@ -107,7 +107,11 @@ fn ends_like_a_copy(
     chunk: &mut Chunk,
 ) -> io::Result<bool> {
     // Unpacking is slow, so it is left for a file that would otherwise never be read.
-    let is_short = is_behind && !content.states_length(log.cursor.offset().0);
+    let is_short = match is_behind {
+        true => !content.states_length(log.cursor.offset().0),
+        // `backfill` has been further than the cursor, so the file would not be vetted before there either.
+        false => log.cursor.offset() < log.frontier.offset() && chunk.has(content, log.frontier.at)?.is_none(),
+    };
     if content.is_compressed() && (!is_short || content.is_cut_short()) {
         return Ok(true);
     }

@@ -374,7 +374,8 @@ impl Tailer {
         let is_named_like = |log: &Log| are_related(&file.path, &log.first_path) || are_related(&file.path, &log.path);
         let is_related = is_named_like(log);
         // A file that has the name of one log is not taken for another site's, which only begins alike.
-        if !is_related && log.inode != file.stamp.inode && logs.with_key(log.key).any(is_named_like) {
+        let is_elsewhere = !is_related && log.inode != file.stamp.inode && log.cursor.offset() == log.frontier.offset();
+        if is_elsewhere && logs.with_key(log.key).any(is_named_like) {
             return None;
         }
         let original = self.files.get(&log.inode).filter(|other| {

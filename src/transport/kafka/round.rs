@@ -140,7 +140,7 @@ impl Round {
         }
         if let Some(link) = message.labels.link {
             // Any other heartbeat that is ahead of the records has only overtaken them.
-            if is_heartbeat && link.gaps.iter().any(|gap| leaves_numbers_unsent(gap.kind)) {
+            if is_heartbeat && link.gaps.iter().chain(&link.recalled).any(|gap| leaves_numbers_unsent(gap.kind)) {
                 gathered.lane.expect_through(link.total_records);
             }
             gathered.add_link(link, is_heartbeat);

@@ -107,7 +107,11 @@ impl<'t> Table<'t> {
                 }
             };
             match step {
-                Step::Done(horizon) => return horizon.iter().try_for_each(|horizon| self.expire(&listing, horizon)),
+                Step::Done(horizon) => {
+                    // A power cut must not take the hint back to an older version, least of all to one that has gone.
+                    self.folder.sync()?;
+                    return horizon.iter().try_for_each(|horizon| self.expire(&listing, horizon));
+                }
                 Step::Wrote(version) => written = Some(version),
                 Step::Again => {}
             }
@@ -225,10 +229,6 @@ impl<'t> Table<'t> {
         unused.retain(|name| !used.contains(name.text.as_str()));
         // The versions go first, so that none is left that cannot be read.
         unused.sort_by_key(|name| (name.role != Role::Metadata, name.version));
-        if !unused.is_empty() {
-            // A power cut must not take the hint back to a version that has gone.
-            self.folder.sync()?;
-        }
         for name in unused {
             self.folder.remove(&name.text)?;
             disk::crash_point("table-expiring");
