@@ -15,6 +15,8 @@ use crate::report::{self, Key, Query, Report, Side};
 
 /// How many of the lines that are wrong in the bill are asked about after a step, unless all are.
 const SUSPECTS: usize = 2;
+/// Reading the whole store is slow, and what it finds stays. So a sampled run does it only this often, and at its end.
+const CHANGES_PER_PROOF: u64 = 5;
 const ONE_SECOND: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -48,6 +50,8 @@ pub struct Checker {
     random: Rng,
     /// They stand until the collector changes, and are held to the model after every step.
     claims: Vec<Claim>,
+    /// How often the collector has changed.
+    changes: u64,
     pub counts: Counts,
 }
 
@@ -64,6 +68,11 @@ fn brief(partner: Partner, period: TimeRange) -> Query {
 }
 
 impl World {
+    pub fn prove_store(&mut self) -> Checked {
+        self.check_with_doctor()?;
+        self.check_rollups()
+    }
+
     pub fn report(&mut self, node: Node, partner: Partner, period: TimeRange) -> Checked<Report> {
         self.answer(node, &brief(partner, period))
     }
@@ -95,7 +104,7 @@ impl World {
 
 impl Checker {
     pub fn new(effort: Effort, seed: u64) -> Checker {
-        Checker { effort, random: Rng::with_seed(seed), claims: Vec::new(), counts: Counts::default() }
+        Checker { effort, random: Rng::with_seed(seed), claims: Vec::new(), changes: 0, counts: Counts::default() }
     }
 
     pub fn check(&mut self, world: &mut World) -> Checked {
@@ -103,7 +112,11 @@ impl Checker {
             world.billed = world.bill_of(Node::Collector)?;
             world.check_store()?;
             self.claims.clear();
-            world.check_sums()?;
+            world.check_metrics()?;
+            self.changes += 1;
+            if self.effort == Effort::Thorough || self.changes.is_multiple_of(CHANGES_PER_PROOF) {
+                world.prove_store()?;
+            }
             self.check_repeats(world)?;
             for (partner, period) in self.choose_ranges(world)? {
                 self.ask_about(world, partner, period)?;

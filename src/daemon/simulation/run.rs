@@ -56,6 +56,7 @@ fn run_unguarded(setup: Setup, steps: &[Step], mut checker: Checker) -> Checked<
     }
     tracing::info!("{} the faults stop", world.truth);
     settle(&mut world, &mut checker)?;
+    world.prove_store()?;
     Ok(Passed { counts: checker.counts, is_whole: world.model.destroyed.is_none() })
 }
 

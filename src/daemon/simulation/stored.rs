@@ -129,6 +129,13 @@ impl World {
         if listed != expected {
             return Rule::StoreIsTrue.broken(format!("the store has {listed:?}, and the bill {expected:?}"));
         }
+        Ok(())
+    }
+
+    pub fn check_with_doctor(&mut self) -> Checked {
+        if !self.stored.is_watched {
+            return Ok(());
+        }
         let faults = self.ask(Node::Collector, |process| Ok(doctor::examine(&process.state.plan())?))?;
         // A kill between the removal of an original and its record is put right by the next expiry.
         match faults.into_iter().find(|fault| !fault.can_be_repaired()) {

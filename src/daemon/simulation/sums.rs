@@ -18,20 +18,28 @@ impl World {
         Ok(day.map(|day| Timestamp(day * DAY_SECONDS * SECOND)))
     }
 
-    pub fn check_sums(&mut self) -> Checked {
-        let (flaws, outline, whole) = self.ask(Node::Collector, |process| {
+    pub fn check_rollups(&mut self) -> Checked {
+        let flaws = self.ask(Node::Collector, |process| {
             let (plan, ledger) = (process.state.plan(), &process.state.ledger);
             let mut flaws = Vec::new();
             for source in ledger.read(|db| db.sources())? {
                 flaws.extend(store::prove(&plan, ledger, None, &source)?);
             }
-            let outline = ledger.read(|db| Outline::read(&plan, db, clock::now()))?;
-            let whole = ledger.read(|db| Audit::new(&plan, db, TimeRange::default()))?;
-            Ok((flaws, outline, Outline::of(&whole)))
+            Ok(flaws)
         })?;
         if !flaws.is_empty() {
             return Rule::SumsAreTrue.broken(format!("the rollups are not those of the records: {flaws:?}"));
         }
+        Ok(())
+    }
+
+    pub fn check_metrics(&mut self) -> Checked {
+        let (outline, whole) = self.ask(Node::Collector, |process| {
+            let (plan, ledger) = (process.state.plan(), &process.state.ledger);
+            let outline = ledger.read(|db| Outline::read(&plan, db, clock::now()))?;
+            let whole = ledger.read(|db| Audit::new(&plan, db, TimeRange::default()))?;
+            Ok((outline, Outline::of(&whole)))
+        })?;
         if outline != whole {
             return Rule::SumsAreTrue.broken(format!("the metrics have {outline:?}, and the audit {whole:?}"));
         }

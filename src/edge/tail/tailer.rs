@@ -103,7 +103,7 @@ impl Tailer {
             inputs: Vec::new(),
             files: BTreeMap::new(),
             scanning: Scanning::default(),
-            watch: Watch::new(),
+            watch: Watch::default(),
             patience,
             turn: 0,
         }
