@@ -26,7 +26,8 @@
 //! - **A line that was waiting to be read** while its host was added or removed may be billed or not, until a backfill.
 //! - **A line that has left no trace** may be missing: one that was cut out of its log before it was read; one that was
 //!   logged to an empty file, copied out and deleted before the edge looked; one that was deleted unseen, if an older
-//!   file has been put back; one that was deleted unread, if the clock has stepped and neither the uptime nor a file
+//!   file has been put back, or if the edge has never seen a line of that log and a later file is compressed;
+//!   one that was deleted unread, if the clock has stepped and neither the uptime nor a file
 //!   shows how far; and one that went with an edge's state, if that edge had never been heard from or has been
 //!   retired, or if the line was from behind a watermark.
 //!

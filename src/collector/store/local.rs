@@ -1,5 +1,6 @@
 //! A store in the state folder, and the place where any store's segments are staged.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use crate::base::time::{self, DAY_SECONDS, SECOND};
@@ -67,6 +68,16 @@ pub fn install(root: &Path, segment: &Segment) -> Result<()> {
     disk::rename(&staged, &target)?;
     // If both were names of one file, as after a swap, the rename has done nothing.
     disk::remove(&staged)
+}
+
+/// Makes these segments' paths outlast a power cut. A process may have been killed between a rename and its sync.
+pub fn sync_places<'s>(root: &Path, segments: impl Iterator<Item = &'s Segment>) -> Result<()> {
+    let mut folders = BTreeSet::new();
+    for segment in segments {
+        let path = segment_path(root, segment);
+        folders.extend(path.ancestors().skip(1).take_while(|folder| *folder != root).map(Path::to_owned));
+    }
+    folders.iter().filter(|folder| folder.is_dir()).try_for_each(|folder| disk::sync_folder(folder))
 }
 
 /// The segment that a staged file is, if it counts.

@@ -364,3 +364,24 @@ fn a_backfill_among_unread_logs_that_begin_alike_takes_no_line_from_another_part
     let steps = [&rotated(Main, 1, 0)[..], &rotated(Other, 2, 1), &[Operate(Edge(0), Backfill(One), None)]].concat();
     holds(Setup { logs_begin_alike: true, ..PLAIN }, &steps);
 }
+
+#[test]
+fn a_rejected_line_is_not_retried_once_an_edited_copy_of_it_has_been_read() {
+    let first = [Write(0, 0, Main, 1), Round, Configure(Edge(0), Format), Log(0, 0, Rename)];
+    let rejected = [Write(0, 0, Main, 1), Log(0, 0, Rename), Work(Edge(0), Once, None), Configure(Edge(0), Format)];
+    holds(PLAIN, &[&first[..], &rejected, &[Log(0, 0, Edit(1))]].concat());
+}
+
+#[test]
+fn a_line_before_a_head_that_two_joined_logs_share_is_not_billed_again() {
+    let read = [Write(0, 0, Main, 1), Log(0, 0, CopyTruncate), Write(0, 0, Main, 3), Log(0, 0, Rename)];
+    let joined = [Work(Edge(0), Once, None), Log(0, 0, Join), Log(0, 0, RemoveLine(0))];
+    holds(Setup { logs_begin_alike: true, ..PLAIN }, &[&read[..], &joined].concat());
+}
+
+#[test]
+fn a_file_that_an_iceberg_table_lists_outlasts_a_kill_and_then_a_power_cut() {
+    let stored = [Write(0, 0, Other, 1), Configure(Collector, Iceberg), Round];
+    let merged = [Compact(Some((Stop::Kill, 6))), Compact(Some((Stop::PowerCut, 20)))];
+    holds(PLAIN, &[&stored[..], &merged].concat());
+}

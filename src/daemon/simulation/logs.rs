@@ -56,6 +56,8 @@ pub struct Log {
     is_seen: bool,
     /// Whether the last of the rotated files that the edge had sent has been deleted since it looked.
     has_lost_link: bool,
+    /// Whether the edge has surely seen a line in any of its files.
+    is_known: bool,
 }
 
 fn text_of(time: Timestamp, host: &str, path: &str, bytes: u64, format: usize) -> String {
@@ -140,7 +142,15 @@ impl Log {
     pub fn new(path: &Path, now: Timestamp) -> Log {
         let live = LogFile::new(path.to_owned(), Vec::new(), now);
         live.replace();
-        Log { live, rotated: Vec::new(), deleted: Vec::new(), names_used: 0, is_seen: false, has_lost_link: false }
+        Log {
+            live,
+            rotated: Vec::new(),
+            deleted: Vec::new(),
+            names_used: 0,
+            is_seen: false,
+            has_lost_link: false,
+            is_known: false,
+        }
     }
 
     pub fn files(&self) -> impl Iterator<Item = &LogFile> {
@@ -164,6 +174,7 @@ impl Log {
     pub fn note_listed(&mut self) {
         for file in self.rotated.iter_mut().chain([&mut self.live]).filter(|file| !file.entries.is_empty()) {
             file.seen_modified = file.seen_modified.max(file.modified);
+            self.is_known = true;
         }
     }
 
@@ -232,7 +243,12 @@ impl Log {
         let effect = self.apply(change, now);
         // Only a renamed file shows, by its inode, that it is the next after those that the edge knew.
         let is_new_copy = |file: &LogFile| file.is_traceless || (file.is_compressed() && !file.is_finished);
+        // With no earlier log to go by, the edge takes a compressed file for the empty one that it knew.
+        let hides_deletions = !self.is_known && self.rotated.iter().any(LogFile::is_compressed);
         match effect {
+            Effect::None | Effect::DeletedEarly if hides_deletions && !self.deleted.is_empty() => {
+                Effect::Vanished(self.deleted_lines().collect())
+            }
             Effect::None if self.has_lost_link && self.rotated.iter().any(is_new_copy) => Effect::Unjoined,
             effect => effect,
         }

@@ -1,6 +1,7 @@
 //! Checks new lines against the logs that were read before, and acts on the verdict.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use super::committer::Committer;
 use crate::base::id::{LogId, Offset};
@@ -147,7 +148,10 @@ impl Committer {
         let has_gone = |log: LogId| !logs.is_intact(log);
         let same_line = logs.index.with_line(request).filter(|&other| has_gone(other) || has_gone(own));
         let same_mark = logs.index.with_head(request.mark()).iter().copied().filter(|&other| has_gone(other));
-        same_line.chain(same_mark).find(|&other| other != own).map(|other| self.times_of_log(other))
+        let gone = logs.get(own).filter(|_| has_gone(own)).into_iter();
+        let later = gone.flat_map(|log| logs.related_to(Path::new(&log.first_path))).filter(|other| other.id > own);
+        let edited = later.filter(|other| other.print.has_mark(request)).map(|other| other.id);
+        same_line.chain(same_mark).chain(edited).find(|&other| other != own).map(|other| self.times_of_log(other))
     }
 
     /// Gives a print to each log of format 1 that is still on disk. A log that cannot be read now is left for the next start.

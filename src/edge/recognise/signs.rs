@@ -62,7 +62,9 @@ impl Sighting {
     }
 
     fn add(&mut self, other: LogId, request: usize, evidence: Evidence) {
-        if self.signs.len() < MOST_SIGNS && self.signs.iter().all(|sign| sign.other != other) {
+        // A head may be one that several logs share, so a line of the other log before it is a sign of its own.
+        let is_earlier = |sign: &Sign| evidence == Evidence::Line && request < sign.request;
+        if self.signs.len() < MOST_SIGNS && self.signs.iter().all(|sign| sign.other != other || is_earlier(sign)) {
             self.signs.push(Sign { other, request, evidence, anchors: 0 });
         }
     }

@@ -186,7 +186,10 @@ impl<'t> Table<'t> {
         match self.folder {
             _ if difference.is_empty() => {}
             Folder::Bucket(shared) => shared.install_staged(difference.segments())?,
-            Folder::Local(_) => local::recover(self.state)?,
+            Folder::Local(root) => {
+                local::recover(self.state)?;
+                local::sync_places(root, difference.segments())?;
+            }
         }
         Ok(difference)
     }

@@ -76,6 +76,11 @@ impl Print {
         self.heads.push(head);
     }
 
+    /// Whether an anchor bills as this request does.
+    pub fn has_mark(&self, request: Anchor) -> bool {
+        self.anchors.iter().chain(&self.last).any(|anchor| anchor.mark() == request.mark())
+    }
+
     /// Whether every request is an anchor.
     pub fn is_dense(&self) -> bool {
         self.spacing == 0 && !self.is_partial
