@@ -385,3 +385,10 @@ fn a_file_that_an_iceberg_table_lists_outlasts_a_kill_and_then_a_power_cut() {
     let merged = [Compact(Some((Stop::Kill, 6))), Compact(Some((Stop::PowerCut, 20)))];
     holds(PLAIN, &[&stored[..], &merged].concat());
 }
+
+#[test]
+fn the_last_second_of_a_split_log_is_not_billed_again_when_its_first_line_is_edited() {
+    let split = [Write(0, 0, Main, 3), Log(0, 0, Rename), Work(Edge(0), Once, None), Log(0, 0, Split(0))];
+    let edited = [Write(0, 0, Extra, 1), Log(0, 0, Rename), Log(0, 0, Edit(4))];
+    holds(PLAIN, &[&split[..], &edited].concat());
+}

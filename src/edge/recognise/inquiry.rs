@@ -173,8 +173,10 @@ impl<'i> Inquiry<'i> {
                 Evidence::Line => {
                     // A rotation explains a line from the other log's last moment, if that is of a kind that repeats.
                     let is_well_before = self.batch.requests[sign.request].time + ROTATION <= times.last;
+                    let is_at_the_start =
+                        sign.request == 0 || other.print.has_mark(self.batch.requests[0].anchor(self.text));
                     let is_out_of_place =
-                        anchor.second() < times.last.seconds() || (sighting.may_begin_a_log() && sign.request == 0);
+                        anchor.second() < times.last.seconds() || (sighting.may_begin_a_log() && is_at_the_start);
                     sign.anchors > 2 || is_well_before || (is_out_of_place && self.is_unique(anchor, other))
                 }
                 Evidence::Name => self.bills_alike(other)?,
