@@ -13,7 +13,8 @@
 //!    nothing wrong with them.
 //!
 //! Bills come from the rollups, so the rules hold whatever the collector's retention has removed. The rollups must also
-//! equal the records that are left, and the metrics must agree with the audit.
+//! equal the records that are left, and the metrics must agree with the audit. To save time, a seed has `doctor` prove
+//! the store and its rollups only at every fifth change to them, and at the end. A kept fault has that done each time.
 //!
 //! # What nobody can know
 //!
@@ -27,9 +28,9 @@
 //! - **A line that has left no trace** may be missing: one that was cut out of its log before it was read; one that was
 //!   logged to an empty file, copied out and deleted before the edge looked; one that was deleted unseen, if an older
 //!   file has been put back, or if the edge has never seen a line of that log and a later file is compressed;
-//!   one that was deleted unread, if the clock has stepped and neither the uptime nor a file
-//!   shows how far; and one that went with an edge's state, if that edge had never been heard from or has been
-//!   retired, or if the line was from behind a watermark.
+//!   one that was deleted unread, if the clock has stepped and neither the uptime nor a file shows how far; and one
+//!   that went with an edge's state, if that edge had never been heard from or has been retired, or if the line was
+//!   from behind a watermark.
 //!
 //! For rule 3, a log is *destroyed* if it is split, loses a line, is deleted or rewritten before the edge has sent all
 //! of it, or is rewritten with only one second's requests in it or in a format that the edge no longer reads. The edge

@@ -253,3 +253,19 @@ fn backfill_says_so_when_it_passes_over_a_repeat_that_the_partner_lacks() {
     site.exits(0, "backfill -c edge.yaml --partner one a.old");
     assert_eq!(site.ids("out"), all(0..200));
 }
+
+#[test]
+fn a_log_that_was_joined_to_an_archive_does_not_vouch_for_the_rotations_after_it() {
+    let site = Site::new(EDGE);
+    site.write("logs/archive.log", lines(0..10));
+    site.write("logs/access.log.1", lines(10..20));
+    site.write("logs/access.log", "");
+    site.once();
+    site.append("logs/archive.log", lines(10..20));
+    site.remove("logs/access.log.1");
+    // The lines from 20 to 29 were copied out of the log and deleted.
+    site.write("logs/access.log.1.gz", gzip(lines(30..40).as_bytes()));
+    site.once();
+    assert_eq!(site.ids("out"), [all(0..20), all(30..40)].concat());
+    assert!(site.declares("out", "log-vanished"));
+}

@@ -156,3 +156,31 @@ fn accepting_a_missing_file_frees_the_relays_watermark_and_the_finding_is_passed
     site.exits(0, "run -c collector.yaml --once");
     assert!(!is_complete(&site));
 }
+
+#[test]
+fn a_late_file_of_unknown_times_leaves_no_gap_behind_a_relay_that_has_an_old_finding() {
+    let site = chain();
+    let edge = EDGE.replace("default-host", "write-delay: 1ms, default-host").replace("interval: 1", "interval: 9999d");
+    site.write("edge.yaml", &edge);
+    site.write("logs/access.log", lines(0..5) + "nonsense\n" + &lines(5..9));
+    run_each_once(&site);
+    let audit: serde_json::Value = serde_json::from_str(&site.exits(1, "audit -c collector.yaml --json").0).unwrap();
+    let finding = audit["streams"][0]["findings"][0]["id"].as_str().unwrap();
+    site.exits(0, &format!("accept -c collector.yaml --reason scanner {finding}"));
+
+    // Nothing bounds the times of a stream's first file while it is missing.
+    site.write("second.yaml", edge.replace("edge1", "edge2\nstate-dir: second").replace("logs/", "more/"));
+    let known = site.files("out");
+    site.write("more/access.log", lines(9..12));
+    site.exits(0, "run -c second.yaml --once");
+    let late = site.files("out").into_iter().find(|file| !known.contains(file)).unwrap();
+    std::fs::rename(&late, site.path("late")).unwrap();
+    site.append("more/access.log", lines(12..15));
+    site.exits(0, "run -c second.yaml --once");
+    run_each_once(&site);
+    assert_eq!(site.totals().0, 12);
+
+    std::fs::rename(site.path("late"), &late).unwrap();
+    run_each_once(&site);
+    assert!(is_complete(&site) && site.totals() == (15, (0..15).sum()));
+}

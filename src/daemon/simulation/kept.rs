@@ -392,3 +392,16 @@ fn the_last_second_of_a_split_log_is_not_billed_again_when_its_first_line_is_edi
     let edited = [Write(0, 0, Extra, 1), Log(0, 0, Rename), Log(0, 0, Edit(4))];
     holds(PLAIN, &[&split[..], &edited].concat());
 }
+
+#[test]
+fn an_overlap_is_found_although_the_last_message_of_the_old_stream_has_not_come() {
+    let sent = [Write(0, 1, Main, 4), Wait(70), Work(Edge(0), Once, None), Transit(Edge(0), One, Withhold(0))];
+    holds(Setup { topics: [true, true], ..PLAIN }, &[&sent[..], &[LoseState(Edge(0)), Round]].concat());
+}
+
+#[test]
+fn an_edited_log_is_no_sign_of_a_lost_one_while_other_logs_are_read() {
+    let read = [Write(0, 0, Main, 2), Log(0, 0, Rename), Work(Edge(0), Once, None)];
+    let edited = [Write(0, 0, Other, 1), Write(0, 1, Extra, 4), Log(0, 0, Edit(2)), Work(Edge(0), Read, None)];
+    holds(PLAIN, &[&read[..], &edited].concat());
+}

@@ -27,7 +27,7 @@ pub struct LogCopy {
     pub is_compressed: bool,
     /// Whether it is known to end before the cursor.
     pub is_short: bool,
-    /// Where its content ends. That of a compressed file is known only once it has been read.
+    /// Where its content ends, at most. That of a compressed file is known only once it has been read.
     pub reach: Option<Offset>,
 }
 
@@ -220,14 +220,15 @@ impl Logs {
     /// Whether live reading has been through all that was read of it, or still can be.
     pub fn reaches_everyone(&self, log: &Log) -> bool {
         let frontier = log.frontier.offset();
-        let has_all = |copy: &LogCopy| !copy.is_short && copy.reach.is_none_or(|reach| reach >= frontier);
+        let has_all = |copy: &LogCopy| !copy.is_short && copy.reach >= Some(frontier);
         log.input.is_some() && (log.cursor.offset() >= frontier || self.copies(log.id).iter().any(has_all))
     }
 
-    /// Whether some file holds it, by itself or joined to others.
-    pub fn is_here(&self, id: LogId) -> bool {
-        let repeats_it = |log: &&Log| log.asides.iter().any(|aside| aside.reason == AsideReason::Repeats(id));
-        !self.copies(id).is_empty() || self.all().filter(repeats_it).any(|joined| self.is_intact(joined.id))
+    /// Whether some file holds it, by itself or joined to others under a name that rotation still deletes.
+    pub fn is_here(&self, log: &Log) -> bool {
+        let repeats_it = |other: &&Log| other.asides.iter().any(|aside| aside.reason == AsideReason::Repeats(log.id));
+        let mut joined = self.related_to(Path::new(&log.first_path)).filter(repeats_it);
+        !self.copies(log.id).is_empty() || joined.any(|joined| self.is_intact(joined.id))
     }
 
     pub fn absent_until(&self) -> Option<Timestamp> {

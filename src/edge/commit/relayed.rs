@@ -156,9 +156,14 @@ impl Committer {
             self.writers[index].passed_on = self.state.ledger.read(|db| db.get(PASSED_ON, &id.0))?;
         }
         // Holding the watermark back says nothing of the times that it has already passed, such as backfilled ones.
-        let watermark = self.books.streams[index].watermark;
+        let stream = &self.books.streams[index];
+        // A gap from the start of time could not be mended past any other gap, so then a late file is given its hour.
+        let has_no_gap = standing.findings.is_empty() && !stream.lasting.contains_key(&GapKind::Upstream);
+        let is_urgent = |times: &TimeSpan| {
+            Some(times.first) < stream.watermark && (times.first > Timestamp::EARLIEST || has_no_gap)
+        };
         let mut findings = standing.findings.clone();
-        findings.extend(standing.awaited.clone().into_iter().filter(|(_, times)| Some(times.first) < watermark));
+        findings.extend(standing.awaited.clone().into_iter().filter(|(_, times)| is_urgent(times)));
         if self.writers[index].passed_on.as_ref() == Some(&findings) {
             return Ok(());
         }

@@ -127,7 +127,7 @@ impl Committer {
         Ok(Vetting::SetAside)
     }
 
-    /// Live reading cannot pass over a repeat of a log that only `backfill` has read, since other partners lack it.
+    /// Live reading cannot pass over a repeat of lines that only `backfill` has read, since other partners lack them.
     fn narrow(&self, verdict: Verdict, audience: &Audience) -> Verdict {
         let Verdict::Repeats { other, start, end } = &verdict else { return verdict };
         match self.books.logs.get(*other).filter(|other| !self.books.logs.reaches_everyone(other)) {

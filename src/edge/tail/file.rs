@@ -110,6 +110,11 @@ impl File {
         logs.get(self.log?)
     }
 
+    /// Whether the log that it was taken for has been forgotten, as when it has turned out to be an edited copy.
+    pub fn has_lost_its_log(&self, logs: &Logs) -> bool {
+        self.log.is_some() && self.log(logs).is_none()
+    }
+
     pub fn cursor(&self, logs: &Logs) -> Offset {
         self.log(logs).map_or(Offset::START, |log| log.cursor.offset())
     }

@@ -194,7 +194,7 @@ impl Tailer {
             // It got its first request just before the stop, and is accounted for as a log.
             return true;
         }
-        let is_predecessor_here = predecessor.map(|log| logs.is_here(log.id));
+        let is_predecessor_here = predecessor.map(|log| logs.is_here(log));
         let new_rotations: Vec<&&File> = related
             .iter()
             .filter(|file| !is_same(file) && *file.path != *empty.path && file.log.is_none_or(|log| !is_known(log)))

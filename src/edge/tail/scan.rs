@@ -205,8 +205,8 @@ impl Tailer {
     }
 
     fn identify_changed(&mut self, logs: &mut Logs, chunk: &mut Chunk) {
-        let changed =
-            self.files.values().filter(|file| file.shown_at.is_none() && (file.is_listed || file.content.is_some()));
+        let is_unknown = |file: &File| file.shown_at.is_none() || file.has_lost_its_log(logs);
+        let changed = self.files.values().filter(|file| is_unknown(file) && (file.is_listed || file.content.is_some()));
         let mut changed: Vec<Stamp> = changed.map(|file| file.stamp).collect();
         changed.sort_by_key(|stamp| stamp.modified);
         let now = clock::now();

@@ -1,5 +1,6 @@
 //! The files of all inputs, and the reading of the next lines from one of them.
 
+use std::cell::OnceCell;
 use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -209,7 +210,7 @@ impl Tailer {
         // The second try is for a file that the first found to have been written over.
         for _ in 0..2 {
             let Some(file) = self.files.get(&inode) else { break };
-            let is_log_unknown = file.log.is_some() && file.log(&books.logs).is_none();
+            let is_log_unknown = file.has_lost_its_log(&books.logs);
             if is_log_unknown || file.shown_at.is_none_or(|at| !file.is_behind && at != file.cursor(&books.logs)) {
                 let before = file.log;
                 self.identify(inode, &mut books.logs, chunk)?;
@@ -265,7 +266,7 @@ impl Tailer {
     /// Has every file of a log looked at afresh, now that an edited copy stands for it.
     pub fn doubt(&mut self, log: LogId) {
         for file in self.files.values_mut().filter(|file| file.log == Some(log)) {
-            // The original would be taken for a new log. That is of use only if its server writes more to it.
+            // A deleted original that was read to its end is dropped. It is looked at again only if it grows.
             if file.is_deleted && file.shown_at >= Some(Offset(file.stamp.size)) {
                 file.log = None;
             } else {
@@ -317,7 +318,8 @@ impl Tailer {
         file.is_compressed = content.is_compressed();
         file.stamp = stamp;
         let Some(mut content) = file.content.take() else { return Ok(()) };
-        let rank = |log: &Log| self.rank(file, log, logs);
+        let has_namesake = OnceCell::new();
+        let rank = |log: &Log| self.rank(file, log, logs, &has_namesake);
         let identity = identity::identify(logs, &mut content, file.ending(None), chunk, rank);
         let is_cut_short = content.is_cut_short();
         let content = file.content.insert(content);
@@ -362,7 +364,8 @@ impl Tailer {
     }
 
     /// How likely a file is to be a copy of a log that begins as it does. `None` means that it cannot be one.
-    fn rank(&self, file: &File, log: &Log, logs: &Logs) -> Option<u8> {
+    /// `has_namesake` remembers whether any log that begins so is named like the file.
+    fn rank(&self, file: &File, log: &Log, logs: &Logs, has_namesake: &OnceCell<bool>) -> Option<u8> {
         if !identity::may_belong_to(&self.plan, file.input, log, file.stamp.inode) {
             return None;
         }
@@ -375,7 +378,7 @@ impl Tailer {
         let is_related = is_named_like(log);
         // A file that has the name of one log is not taken for another site's, which only begins alike.
         let is_elsewhere = !is_related && log.inode != file.stamp.inode && log.cursor.offset() == log.frontier.offset();
-        if is_elsewhere && logs.with_key(log.key).any(is_named_like) {
+        if is_elsewhere && *has_namesake.get_or_init(|| logs.with_key(log.key).any(is_named_like)) {
             return None;
         }
         let original = self.files.get(&log.inode).filter(|other| {

@@ -11,7 +11,7 @@ const RECORD_TYPE: &str = "record-type";
 const ACCOUNT: &str = "account-id";
 /// The fields of a record type that its name does not give, as a sidecar would state them.
 const LAYOUT: &str = "cdnilog-layout";
-/// A file's link, on its last message. A heartbeat is a link alone.
+/// A file's link, on its last message and [some others](Outgoing::headers). A heartbeat is a link alone.
 const LINK: &str = "cdnilog-link";
 /// The length of a UUID.
 const MAX_STREAM_ID: usize = 36;
@@ -77,7 +77,10 @@ impl<'o> Outgoing<'o> {
         let records_after = self.records.len() - 1 - place;
         let number = self.link.total_records.saturating_sub(records_after as u64);
         // Gaps ride on every message, since the last may turn out too large.
-        let has_link = records_after == 0 || !self.link.gaps.is_empty() || !self.link.recalled.is_empty();
+        let has_gaps = !self.link.gaps.is_empty() || !self.link.recalled.is_empty();
+        // A receiver finds an overlap by the node's name. One of version 0.1 would take a mend before its records.
+        let names_the_node = number == 1 && self.link.mended.is_empty();
+        let has_link = records_after == 0 || has_gaps || names_the_node;
         let headers = [
             (STREAM, Some(self.stream)),
             (RECORD_TYPE, self.record_type),

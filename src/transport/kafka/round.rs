@@ -138,7 +138,11 @@ impl Round {
             codec::push_delimited(&mut gathered.records, |out| out.extend_from_slice(record));
             self.bytes += record.len();
         }
-        if let Some(link) = message.labels.link {
+        if let Some(mut link) = message.labels.link {
+            // The records that mend a gap may be among the file's later messages, and the last has the link again.
+            if message.labels.number.is_some_and(|number| number < link.total_records) {
+                link.mended.clear();
+            }
             // Any other heartbeat that is ahead of the records has only overtaken them.
             if is_heartbeat && link.gaps.iter().chain(&link.recalled).any(|gap| leaves_numbers_unsent(gap.kind)) {
                 gathered.lane.expect_through(link.total_records);

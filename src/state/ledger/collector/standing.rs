@@ -16,7 +16,7 @@ pub struct Standing {
     pub watermark: Option<Timestamp>,
     /// By id: the times that each finding may touch. Accepted findings are among them.
     pub findings: BTreeMap<String, TimeSpan>,
-    /// The same of the missing files that hold the watermark back instead. One that was passed on is not mended.
+    /// The same of the missing files that hold the watermark back. One that has been passed on is not mended.
     pub awaited: BTreeMap<String, TimeSpan>,
 }
 
