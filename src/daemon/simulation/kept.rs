@@ -405,3 +405,11 @@ fn an_edited_log_is_no_sign_of_a_lost_one_while_other_logs_are_read() {
     let edited = [Write(0, 0, Other, 1), Write(0, 1, Extra, 4), Log(0, 0, Edit(2)), Work(Edge(0), Read, None)];
     holds(PLAIN, &[&read[..], &edited].concat());
 }
+
+#[test]
+fn two_unread_logs_that_begin_alike_are_told_apart_when_one_is_compressed() {
+    let alike = Setup { logs_begin_alike: true, ..PLAIN };
+    let older = [Write(0, 0, Main, 1), Log(0, 0, CopyTruncate), Log(0, 0, Compress(1))];
+    holds(alike, &[&older[..], &[Write(0, 0, Main, 3), Write(0, 1, Main, 1)]].concat());
+    holds(alike, &[&older[..], &[Write(0, 0, Main, 1), Write(0, 1, Main, 3), Write(0, 0, Extra, 2)]].concat());
+}

@@ -3,7 +3,7 @@
 
 use std::fs::Metadata;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::chunk::{Chunk, DENSE_RUNGS, Ending, Outcome, hash};
 use super::content::{Content, stamp_of};
@@ -18,6 +18,8 @@ use crate::state::ledger::{Checkpoint, Inode, Log};
 const KEY_LENGTH: usize = 256;
 /// A gzip file that agrees with a log this far, and states just its length, is not unpacked further to be sure.
 const TRUSTED_AFTER: Offset = Offset(1 << 20);
+/// How much of two files is compared, where one is compressed and nothing is known of their log but its first line.
+const COMPARED_UNREAD: usize = 16 << 10;
 
 pub enum Identity {
     /// It has no whole request yet.
@@ -42,6 +44,7 @@ pub fn identify(
     candidates.sort_by_key(|&(rank, log)| std::cmp::Reverse((log.inode == inode, rank, log.cursor.offset())));
     for (_, log) in candidates {
         match compare(log, content, chunk)? {
+            Some(_) if parts_from_unread(log, content)? => {}
             Some(is_behind) if !ends_like_a_copy(logs, log, content, is_behind, chunk)? => {}
             Some(is_behind) => return Ok(Identity::Known { log: log.id, is_behind }),
             None => {}
@@ -95,6 +98,24 @@ fn compare(log: &Log, content: &mut Content, chunk: &mut Chunk) -> io::Result<Op
         }
     }
     Ok(Some(false))
+}
+
+/// A log that has not been read has no checkpoint past its first line, which another site's log may have too.
+/// Where a file is compressed, its end is costly to reach, so the two files' starts are compared.
+fn parts_from_unread(log: &Log, content: &mut Content) -> io::Result<bool> {
+    if log.frontier.offset() > Offset::START {
+        return Ok(false);
+    }
+    let Ok(mut original) = Content::open(Path::new(&log.path)) else { return Ok(false) };
+    let is_its_own = stamp_of(&original.metadata()?).inode == log.inode;
+    if !is_its_own || !(content.is_compressed() || original.is_compressed()) || !holds(log, &mut original) {
+        return Ok(false);
+    }
+    let (mut ours, mut theirs) = (vec![0; COMPARED_UNREAD], vec![0; COMPARED_UNREAD]);
+    // Damage is reported when the file is read, after the lines before it.
+    let start_of = |content: &mut Content, start: &mut [u8]| content.read_at(0, start).unwrap_or(0);
+    let shared = start_of(content, &mut ours).min(start_of(&mut original, &mut theirs));
+    Ok(ours[..shared] != theirs[..shared])
 }
 
 /// A file may part from a log after the last checkpoint that it reaches, or in lines that have not been read yet.
