@@ -413,3 +413,17 @@ fn two_unread_logs_that_begin_alike_are_told_apart_when_one_is_compressed() {
     holds(alike, &[&older[..], &[Write(0, 0, Main, 3), Write(0, 1, Main, 1)]].concat());
     holds(alike, &[&older[..], &[Write(0, 0, Main, 1), Write(0, 1, Main, 3), Write(0, 0, Extra, 2)]].concat());
 }
+
+#[test]
+fn a_backfill_does_not_read_anew_an_edited_log_whose_lines_were_all_rejected() {
+    let read = [Write(0, 0, Main, 4), Wait(70), Configure(Edge(0), SecondPartner), Work(Edge(0), Once, None)];
+    let edited = [ServerFormat(0), Configure(Edge(0), Format), Log(0, 0, RemoveLine(0)), Work(Edge(0), Once, None)];
+    holds(PLAIN, &[&read[..], &edited, &[Configure(Edge(0), Format)]].concat());
+}
+
+#[test]
+fn a_missing_message_is_found_at_its_time_although_its_senders_clock_has_gone_back() {
+    let lost = [Write(0, 1, Main, 1), Work(Edge(0), Once, None), Transit(Edge(0), One, Withhold(0))];
+    let stepped = [SetClock(Edge(0), -155_520_000), Write(0, 0, Main, 1), Round, SetClock(Edge(0), 0), Round];
+    holds(Setup { topics: [true, true], ..PLAIN }, &[&lost[..], &stepped].concat());
+}

@@ -8,7 +8,7 @@ use super::index::Index;
 use crate::base::id::{LogId, Offset};
 use crate::base::time::{DAY_SECONDS, TimeSpan, Timestamp};
 use crate::edge::names::family;
-use crate::state::ledger::{AsideReason, Db, FORGOTTEN, Forgotten, Log, Stamp, Trace};
+use crate::state::ledger::{Anchor, AsideReason, Db, FORGOTTEN, Forgotten, Log, Stamp, Trace};
 use crate::sys::error::Result;
 
 /// A log that has gone is remembered this long, unless too many have gone since.
@@ -229,6 +229,18 @@ impl Logs {
         let repeats_it = |other: &&Log| other.asides.iter().any(|aside| aside.reason == AsideReason::Repeats(log.id));
         let mut joined = self.related_to(Path::new(&log.first_path)).filter(repeats_it);
         !self.copies(log.id).is_empty() || joined.any(|joined| self.is_intact(joined.id))
+    }
+
+    /// Rejected lines have no marks, so a repeat of them is known only once they parse. Finds another log that has
+    /// this request of the log `own`, if one of the two has gone, as after a join or an edit.
+    pub fn sharing_rejected(&self, own: LogId, request: Anchor) -> Option<LogId> {
+        let has_gone = |log: LogId| !self.is_intact(log);
+        let same_line = self.index.with_line(request).filter(|&other| has_gone(other) || has_gone(own));
+        let same_mark = self.index.with_head(request.mark()).iter().copied().filter(|&other| has_gone(other));
+        let gone = self.get(own).filter(|_| has_gone(own)).into_iter();
+        let later = gone.flat_map(|log| self.related_to(Path::new(&log.first_path))).filter(|other| other.id > own);
+        let edited = later.filter(|other| other.print.has_mark(request)).map(|other| other.id);
+        same_line.chain(same_mark).chain(edited).find(|&other| other != own)
     }
 
     pub fn absent_until(&self) -> Option<Timestamp> {

@@ -174,9 +174,11 @@ impl Committer {
             return Ok(still_rejected(&rejection.reason));
         }
         let request = self.batch.requests.first().map(|request| request.anchor(&text));
-        let repeated =
-            entry.origin.zip(request).and_then(|(origin, request)| self.repeated_in_retry(origin.log, request));
-        if let Some(times) = repeated {
+        let repeated = entry
+            .origin
+            .zip(request)
+            .and_then(|(origin, request)| self.books.logs.sharing_rejected(origin.log, request));
+        if let Some(times) = repeated.map(|other| self.times_of_log(other)) {
             for index in self.indexes_of(&shares) {
                 self.outlet(index).declare_lasting(GapKind::LogInDoubt, times.join(entry.gap));
             }

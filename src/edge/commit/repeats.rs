@@ -1,7 +1,6 @@
 //! Checks new lines against the logs that were read before, and acts on the verdict.
 
 use std::collections::BTreeMap;
-use std::path::Path;
 
 use super::committer::Committer;
 use crate::base::id::{LogId, Offset};
@@ -11,7 +10,7 @@ use crate::edge::piece::{Audience, Doubts, Lines};
 use crate::edge::recognise::{Inquiry, Origin, Verdict, first_print, look_for_signs};
 use crate::edge::tail::{Content, key_of};
 use crate::format::container::GapKind;
-use crate::state::ledger::{Anchor, Aside, AsideReason, Log, Position, StreamId};
+use crate::state::ledger::{Aside, AsideReason, Log, Position, StreamId};
 use crate::sys::error::{Doing, Result};
 
 pub(super) enum Vetting {
@@ -139,19 +138,6 @@ impl Committer {
             },
             _ => verdict,
         }
-    }
-
-    /// Rejected lines have no marks, so a repeat of them is known only when a retry reads it. Returns the times of
-    /// another log that has this request of the log `own`, if one of the two has gone, as after a join or an edit.
-    pub(super) fn repeated_in_retry(&self, own: LogId, request: Anchor) -> Option<TimeSpan> {
-        let logs = &self.books.logs;
-        let has_gone = |log: LogId| !logs.is_intact(log);
-        let same_line = logs.index.with_line(request).filter(|&other| has_gone(other) || has_gone(own));
-        let same_mark = logs.index.with_head(request.mark()).iter().copied().filter(|&other| has_gone(other));
-        let gone = logs.get(own).filter(|_| has_gone(own)).into_iter();
-        let later = gone.flat_map(|log| logs.related_to(Path::new(&log.first_path))).filter(|other| other.id > own);
-        let edited = later.filter(|other| other.print.has_mark(request)).map(|other| other.id);
-        same_line.chain(same_mark).chain(edited).find(|&other| other != own).map(|other| self.times_of_log(other))
     }
 
     /// Gives a print to each log of format 1 that is still on disk. A log that cannot be read now is left for the next start.

@@ -210,7 +210,11 @@ impl Backfiller {
         }
         let mut batch = Batch::default();
         Parsing::new(&books.plan)?.parse(&books.plan.inputs[input], &start, &self.chunk, Recipients::NONE, &mut batch);
-        Ok(batch.counts.requests() > batch.counts.rejected)
+        // A log that never parsed was never compared with others. A retry of its quarantine compares each line.
+        let was_compared = books.logs.get(log).is_some_and(|log| log.print.requests > 0);
+        let mut anchors = batch.requests.iter().map(|request| request.anchor(self.chunk.text()));
+        let may_repeat = !was_compared && anchors.any(|anchor| books.logs.sharing_rejected(log, anchor).is_some());
+        Ok(batch.counts.requests() > batch.counts.rejected && !may_repeat)
     }
 
     /// Moves past what the stream has, and returns its share of the lines that come next, and where those end.

@@ -218,8 +218,8 @@ impl Db<'_> {
         for subject in lacking(&earlier).filter(|subject| !present.contains(&subject.facts())) {
             closed.extend(self.take_finding(chain, &subject)?);
         }
-        // A message may have been backfilled, so it may be of any earlier time.
-        let latest = chain.times.map_or(file.at, |times| times.last).max(chain.closed);
+        // A message may have been backfilled, so it may be of any earlier time. Its sender's clock may have gone back since.
+        let latest = chain.times.map_or(file.at, |times| times.last).max(chain.closed).max(file.at);
         let known = facts(&earlier);
         for subject in lacking(lane).filter(|subject| !known.contains(&subject.facts())) {
             let message = match subject {
