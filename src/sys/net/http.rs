@@ -53,8 +53,13 @@ fn way_out(error: &rustls::Error) -> Option<&'static str> {
 fn failed(url: &str, error: reqwest::Error) -> Error {
     let error = error.without_url();
     let message = format!("cannot reach {url}: {}", with_causes(&error));
+    // TLS 1.3 refuses a client after the handshake. If the alert comes before the request has gone, it is dropped.
+    let was_cut_off = url.starts_with("https:") && error.is_request() && !error.is_connect() && !error.is_timeout();
     match tls::cause_of(&error).and_then(way_out) {
         Some(help) => Error::needs_operator(format!("{message}; {help}")),
+        None if was_cut_off => Error::passing(format!(
+            "{message}; if the server asks for a client's certificate, set `connect.tls.cert` and `key`"
+        )),
         None => Error::passing(message),
     }
 }
