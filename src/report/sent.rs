@@ -122,7 +122,8 @@ fn lag(stream: &Stream, until: Timestamp) -> Option<String> {
 fn late_start(db: &Db, succession: &[&Stream], all: &[Stream], period: TimeRange) -> Result<Option<String>> {
     let Some((first, began)) = succession.last().and_then(|first| Some((first, first.began?))) else { return Ok(None) };
     let before = buckets_in(TimeRange { to: Some(period.to.map_or(began, |to| to.min(began))), ..period });
-    for earlier in all.iter().filter(|other| other.began < first.began) {
+    // Ids give the order, since the clock may have stepped back between two starts.
+    for earlier in all.iter().filter(|other| other.id < first.id && other.began != first.began) {
         if db.first_bucket(earlier.id.book(), before.clone())?.is_some() {
             let (name, earlier) = (&first.name, &earlier.name);
             return Ok(Some(format!(

@@ -4,7 +4,7 @@ use crate::site::*;
 
 const YEAR: i64 = 366 * 86_400;
 
-fn run_with_step(site: &Site, config: &str, seconds: i64) {
+pub fn run_with_step(site: &Site, config: &str, seconds: i64) {
     site.write("step", seconds.to_string());
     let mut command = site.command(&format!("run -c {config} --once"));
     let output = command.env("CDNILOG_CLOCK_STEP", site.path("step")).output().unwrap();

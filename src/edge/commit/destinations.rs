@@ -12,6 +12,7 @@ use super::outlet::Writer;
 use super::thinning;
 use crate::base::id::{Arrival, LogId, Sequence, TermId};
 use crate::base::quantity::scaled;
+use crate::base::time::Timestamp;
 use crate::config::plan::{Delivery, Destination, Plan};
 use crate::edge::batch::Batch;
 use crate::edge::books::InputBook;
@@ -85,6 +86,8 @@ impl Committer {
         let plan = Arc::clone(&self.books.plan);
         let mut last_id = self.books.streams.iter().map(|stream| stream.id).max().unwrap_or_default();
         let known_until = last_id;
+        // Streams that are made together begin at one moment, so that none of them counts as a latecomer.
+        let now = clock::now();
         let names = self.books.streams.iter().map(|stream| (stream.partner.clone(), stream.name.clone()));
         let by_name: HashMap<(String, String), usize> = names.zip(0..).collect();
         let mut known: Vec<Option<(Stream, Writer)>> =
@@ -105,7 +108,7 @@ impl Committer {
                     Some(found) => found,
                     None => {
                         last_id.0 += 1;
-                        self.new_stream(last_id, destination)?
+                        self.new_stream(last_id, destination, now)?
                     }
                 };
             self.books.streams.push(stream);
@@ -126,12 +129,11 @@ impl Committer {
     }
 
     /// A new stream starts from now. It is owed nothing of what has been read.
-    fn new_stream(&mut self, id: StreamId, destination: &Destination) -> Result<(Stream, Writer)> {
+    fn new_stream(&mut self, id: StreamId, destination: &Destination, now: Timestamp) -> Result<(Stream, Writer)> {
         self.pending.appends.make_folder(&spool::folder(&self.state.folder, id))?;
         for log in self.books.logs.all().filter(|log| log.cursor.offset().0 > 0) {
             self.books.coverages.change(log.id, id, |coverage| coverage.settled = log.cursor.clone());
         }
-        let now = clock::now();
         let body = Body { opened: now, ..Body::default() };
         let stream = Stream {
             id,

@@ -130,7 +130,7 @@ pub struct Stream {
     pub name: String,
     /// Where it is pushed to. A destination with another name and the same place carries the stream on.
     pub place: Option<String>,
-    /// When it was made, unless that was in format 1.
+    /// When it was made, unless that was in format 1. Streams that were made together have the same time.
     pub began: Option<Timestamp>,
     /// The partner's stream that left the config as this one came in.
     pub predecessor: Option<StreamId>,
