@@ -26,7 +26,7 @@ use crate::format::usage::Hits;
 use crate::sys::environment::{self, Reach};
 use crate::sys::error;
 use crate::sys::error::WrongCall;
-use crate::sys::net::Client;
+use crate::sys::net::{Client, tls_settings};
 use crate::sys::random;
 use crate::transport;
 
@@ -323,7 +323,7 @@ impl Options {
             transport::ALL,
         )?);
         plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let wrong = |error: error::Error| WrongCall(error.message);
+        let wrong = |error| tls_settings::explain(loaded, error);
         Gate::new(&plan).map_err(wrong)?;
         transport::Doors::check(&plan).map_err(wrong)?;
         crate::daemon::admin_acceptor(&plan).map_err(wrong)?;
@@ -342,12 +342,16 @@ impl Options {
             is_fine &= check_input(&plan, input, &mut text)?;
             print(&text)?;
         }
-        let mut describe = |label: String, endpoint: &Endpoint, probe: &dyn Fn() -> error::Result<String>| {
-            print(&format!("{label} {}\n", endpoint.place))?;
+        let mut describe = |owner: &str, what: &str, endpoint: &Endpoint, probe: &dyn Fn() -> error::Result<String>| {
+            let place = &endpoint.place;
+            print(&format!("{owner}: {what} {place}\n"))?;
             match self.connect.then(probe) {
                 Some(Ok(found)) => print(&format!("  {found}\n"))?,
                 Some(Err(error)) => {
-                    tracing::error!("{label} {}: {error}", endpoint.place);
+                    match error.message.contains(place.as_str()) {
+                        true => tracing::error!("{owner}: {error}"),
+                        false => tracing::error!("{owner}: {place}: {error}"),
+                    }
                     is_fine = false;
                 }
                 None => {}
@@ -360,16 +364,17 @@ impl Options {
                 _ if destination.packaging.is_streaming => "messages",
                 _ => destination.packaging.container().name(),
             };
-            let what = format!("{} records, in {container},", destination.encoder.record_type().name);
-            let label = format!(
-                "partner {:?}: {} to",
-                destination.partner,
-                if destination.hits.is_some() { "usage reports" } else { &what }
-            );
+            let owner = format!("partner {:?}", destination.partner);
+            let what = match destination.hits {
+                Some(_) => "usage reports to".to_owned(),
+                None => format!("{} records, in {container}, to", destination.encoder.record_type().name),
+            };
             match &destination.delivery {
-                Delivery::Push(push) => describe(label, &push.endpoint, &|| transport::sink(push, "check")?.probe())?,
+                Delivery::Push(push) => {
+                    describe(&owner, &what, &push.endpoint, &|| transport::sink(push, "check")?.probe())?
+                }
                 _ => print(&format!(
-                    "{label} {}/feeds/{}\n",
+                    "{owner}: {what} {}/feeds/{}\n",
                     plan.base_urls().first().map_or("", String::as_str),
                     destination.partner
                 ))?,
@@ -377,12 +382,12 @@ impl Options {
         }
         for (source, pull) in plan.sources.iter().flat_map(|source| source.pulls.iter().map(move |pull| (source, pull)))
         {
-            describe(format!("source {:?}: from", source.name), &pull.endpoint, &|| {
+            describe(&format!("source {:?}", source.name), "from", &pull.endpoint, &|| {
                 transport::puller(pull, &source.name)?.probe()
             })?;
         }
         if let Some(store) = &plan.store.shared {
-            describe("store: in".to_owned(), &store.endpoint, &|| Shared::probe(store))?;
+            describe("store", "in", &store.endpoint, &|| Shared::probe(store))?;
         }
         for source in &plan.sources {
             is_fine &= super::source_logs::check(source, if self.connect { Reach::Online } else { Reach::Offline })?;

@@ -20,7 +20,8 @@ use crate::edge::export::{Exporter, Patience};
 use crate::edge::serve::{Gate, Server};
 use crate::state::folder::{Sleeper, State};
 use crate::state::spool;
-use crate::sys::error::{Error, WrongCall};
+use crate::sys::error::Error;
+use crate::sys::net::tls_settings;
 use crate::sys::{environment, telemetry};
 use crate::transport::Doors;
 
@@ -42,10 +43,11 @@ pub fn run(path: &Path) -> anyhow::Result<()> {
     let plan = state.plan();
 
     // 3. Open the ports.
-    let gate = Gate::new(&plan).map_err(WrongCall::of)?;
+    let wrong = |error| tls_settings::explain(&loaded, error);
+    let gate = Gate::new(&plan).map_err(wrong)?;
     let doors = Arc::new(Doors::open(&plan)?);
     let feeds = plan.serve.as_ref().map(|serve| Server::start(Arc::clone(&state), serve, gate)).transpose()?;
-    let acceptor = admin::acceptor(&plan).map_err(WrongCall::of)?;
+    let acceptor = admin::acceptor(&plan).map_err(wrong)?;
     let admin = plan.admin.as_ref().map(|admin| Admin::start(Arc::clone(&state), &admin.listen, acceptor, path));
     let admin = admin.transpose()?;
 

@@ -8,6 +8,7 @@ pub mod response;
 mod runtime;
 pub mod server;
 pub mod tls;
+pub mod tls_settings;
 
 pub use body::Body;
 pub use http::{Client, bare_client};

@@ -55,3 +55,44 @@ fn a_single_run_that_has_sent_no_file_yet_says_so() {
     site.write("logs/access.log", lines(0..1));
     assert!(!site.once().contains("no file has been sent"));
 }
+
+#[test]
+fn a_certificate_or_key_that_cannot_be_used_is_named_with_its_line() {
+    let site = Site::new("");
+    site.exits(0, "init certs");
+    let collector = "sources:
+  - name: dcdn
+    transport-type: FCI.LoggingPullTransportAtomFeed
+    endpoint: {feed-href: 'https://127.0.0.1:1/feeds/one'}
+    connect:
+      tls:
+        ca: ca.pem
+        cert: collector.pem
+        key: collector.key
+";
+    for (good, bad, line, way_out) in [
+        ("ca.pem", "none.pem", 7, "correct `ca`"),
+        ("collector.pem", "collector.key", 8, "it must be PEM"),
+        ("collector.key", "none.key", 9, "correct `key`"),
+    ] {
+        site.write("collector.yaml", collector.replace(good, bad));
+        let said = site.exits(2, "check -c collector.yaml").1;
+        let place = format!("collector.yaml:{line}:");
+        assert!(said.contains(bad) && said.contains(&place) && said.contains(way_out), "{said}");
+    }
+    let serve =
+        format!("listen: '127.0.0.1:{}', tls: {{cert: edge.pem, key: none.key, client-ca: ca.pem}}", free_port());
+    site.write("edge.yaml", format!("{EDGE}    feed: {{clients: collector.ucdn.example}}\nserve: {{{serve}}}\n"));
+    for command in ["check", "run"] {
+        let said = site.exits(2, &format!("{command} -c edge.yaml")).1;
+        assert!(said.contains("none.key") && said.contains("edge.yaml:8:"), "{said}");
+    }
+}
+
+#[test]
+fn a_failed_connection_names_its_url_once() {
+    let url = format!("http://127.0.0.1:{}", free_port());
+    let site = crate::pulling::collector(&url, "", "");
+    let said = site.exits(1, "check --connect -c collector.yaml").1;
+    assert_eq!(said.matches(&url).count(), 1, "{said}");
+}
