@@ -68,8 +68,9 @@ pub fn generate(seed: u64) -> (Setup, Vec<Step>) {
     if seed % 5 == 1 {
         steps.insert(generator.random.usize(..steps.len() / 2), Step::Configure(Node::Collector, Setting::Iceberg));
     }
-    if seed % 7 == 3 {
-        let deafness = Step::Transit(generator.sender(), generator.partner(), Fault::LoseHeartbeats);
+    if seed % 7 == 3 || seed % 7 == 4 {
+        let fault = if seed % 7 == 3 { Fault::LoseHeartbeats } else { Fault::DelayHeartbeats };
+        let deafness = Step::Transit(generator.sender(), generator.partner(), fault);
         steps.insert(generator.random.usize(..steps.len()), deafness);
     }
     (setup, steps)

@@ -427,3 +427,11 @@ fn a_missing_message_is_found_at_its_time_although_its_senders_clock_has_gone_ba
     let stepped = [SetClock(Edge(0), -155_520_000), Write(0, 0, Main, 1), Round, SetClock(Edge(0), 0), Round];
     holds(Setup { topics: [true, true], ..PLAIN }, &[&lost[..], &stepped].concat());
 }
+
+#[test]
+fn a_heartbeat_that_comes_after_later_records_does_not_bring_back_a_gap_that_they_mend() {
+    let late = [Write(0, 0, Main, 1), Round, Transit(Edge(0), One, DelayHeartbeats), Configure(Edge(0), OnMismatch)];
+    let rejected = [ServerFormat(0), Write(0, 0, Main, 1), Wait(70), Round];
+    let retried = [Configure(Edge(0), Format), Operate(Edge(0), Retry, None), Round];
+    holds(Setup { topics: [true, false], ..PLAIN }, &[&late[..], &rejected, &retried].concat());
+}

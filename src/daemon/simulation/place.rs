@@ -38,7 +38,7 @@ impl Place {
                     Fault::Damage(back, bit) => name(back).for_each(|name| folder.damage(name, bit)),
                     Fault::Repeat(back) => name(back).for_each(|name| folder.repeat(name)),
                     Fault::Reorder(back) => name(back).for_each(|name| folder.reorder(name)),
-                    Fault::LoseHeartbeats => {}
+                    Fault::LoseHeartbeats | Fault::DelayHeartbeats => {}
                     Fault::Mend => folder.mend(),
                 }
             }
@@ -51,6 +51,7 @@ impl Place {
                     Fault::Withhold(back) | Fault::Damage(back, _) => offset(back).for_each(|at| topic.withhold(at)),
                     Fault::Repeat(back) | Fault::Reorder(back) => offset(back).for_each(|at| topic.repeat(at)),
                     Fault::LoseHeartbeats => topic.lose_heartbeats(),
+                    Fault::DelayHeartbeats => topic.delay_heartbeats(),
                     Fault::Mend => topic.mend(),
                 }
             }

@@ -131,6 +131,8 @@ pub enum Fault {
     Reorder(usize),
     /// Of a topic, until it is mended.
     LoseHeartbeats,
+    /// Of a topic. They come when it is mended, after the records that were sent later.
+    DelayHeartbeats,
     Mend,
 }
 

@@ -13,6 +13,7 @@ mod decisions;
 mod erasures;
 mod finding;
 mod findings;
+mod hearsay;
 mod lanes;
 mod log_file;
 mod logs;

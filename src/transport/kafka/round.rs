@@ -90,10 +90,7 @@ impl Gathered {
     /// Adds what the link of one of the sender's files says to the link of the file that is being gathered.
     fn add_link(&mut self, link: Link, is_heartbeat: bool) {
         let Some(own) = &mut self.description.link else { return };
-        own.gaps.retain(|gap| !gap.is_within(&link.mended));
-        add_new(&mut own.gaps, self.lane.hear(&link, is_heartbeat));
-        add_new(&mut own.mended, link.mended);
-        add_new(&mut own.gaps, link.gaps);
+        self.lane.hearsay.hear(&link, is_heartbeat);
         add_new(&mut own.via, link.via);
         // A watermark speaks for every record up to its file's end.
         if self.lane.highest >= link.total_records {
@@ -113,7 +110,10 @@ impl Round {
         let is_heartbeat = stream.is_some() && message.labels.number.is_none();
         let payload = if is_heartbeat { &[] } else { message.payload };
         let layout = layout_of(&message, payload, pull);
-        if !payload.is_empty() && self.lanes.get(&*key).is_some_and(|gathered| gathered.layout != *layout) {
+        let must_end = |gathered: &Gathered| {
+            gathered.lane.hearsay.is_crowded() || (!payload.is_empty() && gathered.layout != *layout)
+        };
+        if self.lanes.get(&*key).is_some_and(must_end) {
             self.hand_over(&key, pull, intake)?;
         }
         let gathered = match self.lanes.get_mut(&*key) {
@@ -138,11 +138,7 @@ impl Round {
             codec::push_delimited(&mut gathered.records, |out| out.extend_from_slice(record));
             self.bytes += record.len();
         }
-        if let Some(mut link) = message.labels.link {
-            // The records that mend a gap may be among the file's later messages, and the last has the link again.
-            if message.labels.number.is_some_and(|number| number < link.total_records) {
-                link.mended.clear();
-            }
+        if let Some(link) = message.labels.link {
             // Any other heartbeat that is ahead of the records has only overtaken them.
             if is_heartbeat && link.gaps.iter().chain(&link.recalled).any(|gap| leaves_numbers_unsent(gap.kind)) {
                 gathered.lane.expect_through(link.total_records);
@@ -153,9 +149,15 @@ impl Round {
     }
 
     fn hand_over(&mut self, lane_key: &str, pull: &Pull, intake: &mut dyn Intake) -> Result<()> {
-        let Some(Gathered { lane, description, records, has_news: true, .. }) = self.lanes.remove(lane_key) else {
+        let Some(Gathered { mut lane, mut description, records, has_news: true, .. }) = self.lanes.remove(lane_key)
+        else {
             return Ok(());
         };
+        if let Some(link) = &mut description.link {
+            let news = lane.hearsay.take_news(lane.highest);
+            link.gaps = news.gaps;
+            link.mended = news.mended;
+        }
         intake.take_messages(Messages { place: &pull.endpoint.place, lane_key, lane, description, records: &records })
     }
 

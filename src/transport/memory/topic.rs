@@ -35,6 +35,7 @@ struct Broker {
     offsets: HashMap<String, usize>,
     is_down: bool,
     loses_heartbeats: bool,
+    delays_heartbeats: bool,
 }
 
 #[derive(Clone, Default)]
@@ -52,6 +53,11 @@ impl Topic {
     /// Drops every heartbeat until [`Topic::mend`], as if nobody read the control topic.
     pub fn lose_heartbeats(&self) {
         lock(&self.0).loses_heartbeats = true;
+    }
+
+    /// Withholds every heartbeat until [`Topic::mend`], as if the control topic were read later than the records.
+    pub fn delay_heartbeats(&self) {
+        lock(&self.0).delays_heartbeats = true;
     }
 
     /// The offset that the next message will have.
@@ -77,6 +83,7 @@ impl Topic {
     pub fn mend(&self) {
         let mut broker = lock(&self.0);
         broker.loses_heartbeats = false;
+        broker.delays_heartbeats = false;
         let withheld = std::mem::take(&mut broker.withheld);
         broker.messages.extend(withheld.into_iter().map(Some));
     }
@@ -115,7 +122,11 @@ impl Sink for Producer {
             broker.messages.push(Some(Message::new(file.headers(place, &mut itoa::Buffer::new()), record)));
         }
         if file.records.is_empty() && !broker.loses_heartbeats {
-            broker.messages.push(Some(Message::new(file.heartbeat_headers(), file.link_text.as_bytes())));
+            let heartbeat = Message::new(file.heartbeat_headers(), file.link_text.as_bytes());
+            match broker.delays_heartbeats {
+                true => broker.withheld.push(heartbeat),
+                false => broker.messages.push(Some(heartbeat)),
+            }
         }
         Ok(Vec::new())
     }

@@ -219,7 +219,7 @@ impl Db<'_> {
             closed.extend(self.take_finding(chain, &subject)?);
         }
         // A message may have been backfilled, so it may be of any earlier time. Its sender's clock may have gone back since.
-        let latest = chain.times.map_or(file.at, |times| times.last).max(chain.closed).max(file.at);
+        let latest = chain.times.map_or(chain.closed, |times| times.last.max(chain.closed)).max(file.at);
         let known = facts(&earlier);
         for subject in lacking(lane).filter(|subject| !known.contains(&subject.facts())) {
             let message = match subject {

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::format::container::{Gap, Link};
+use super::hearsay::Hearsay;
 use crate::state::ledger::db::Db;
 use crate::state::ledger::records::Table;
 use crate::sys::error::Result;
@@ -36,9 +36,8 @@ pub struct Lane {
     /// How many inbox files it has made.
     pub files: u64,
     pub node: String,
-    /// The gaps of heartbeats that it has had, and that later links may recall.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub heard: Vec<Gap>,
+    #[serde(skip_serializing_if = "Hearsay::is_empty")]
+    pub hearsay: Hearsay,
 }
 
 impl Lane {
@@ -64,21 +63,6 @@ impl Lane {
             self.skip(self.highest + 1, last);
             self.highest = last;
         }
-    }
-
-    /// Takes note of a link. Returns the gaps that it recalls from heartbeats which have not come.
-    pub fn hear(&mut self, link: &Link, is_heartbeat: bool) -> Vec<Gap> {
-        // Later records have overtaken this heartbeat, and the first file of them recalls all that it does.
-        if is_heartbeat && link.total_records < self.highest {
-            return Vec::new();
-        }
-        let is_known = |gap: &Gap| self.heard.contains(gap) && !gap.is_within(&link.mended);
-        let unheard = link.recalled.iter().filter(|gap| !is_known(gap)).cloned().collect();
-        self.heard.clone_from(&link.recalled);
-        if is_heartbeat {
-            self.heard.extend(link.gaps.iter().cloned());
-        }
-        unheard
     }
 
     fn skip(&mut self, first: u64, last: u64) {
@@ -123,20 +107,6 @@ impl Db<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::time::TimeSpan;
-    use crate::format::container::GapKind;
-
-    #[test]
-    fn a_heartbeat_that_later_records_have_overtaken_does_not_bring_its_gaps_again() {
-        let gaps = vec![Gap::new(GapKind::LogVanished, TimeSpan::from_nanos((10, 20)))];
-        let link =
-            |total_records, recalled: &[Gap]| Link { total_records, recalled: recalled.to_vec(), ..Link::default() };
-        let mut lane = Lane::default();
-        assert_eq!(lane.hear(&link(0, &gaps), true), gaps);
-        assert!(lane.admit(1) && lane.hear(&link(1, &gaps), false).is_empty());
-        assert!(lane.admit(2) && lane.hear(&link(2, &[]), false).is_empty());
-        assert_eq!(lane.hear(&link(0, &gaps), true), []);
-    }
 
     #[test]
     fn each_number_is_new_once_in_whatever_order_it_comes() {
