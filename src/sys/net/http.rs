@@ -23,6 +23,7 @@ pub struct Client {
     inner: reqwest::Client,
     others: Option<OtherOrigins>,
     timeout: Duration,
+    has_certificate: bool,
 }
 
 /// Where a GET may go besides the origin that the credentials are for.
@@ -50,14 +51,14 @@ fn way_out(error: &rustls::Error) -> Option<&'static str> {
     })
 }
 
-fn failed(url: &str, error: reqwest::Error) -> Error {
+fn failed(url: &str, error: reqwest::Error, has_certificate: bool) -> Error {
     let error = error.without_url();
     let message = format!("cannot reach {url}: {}", with_causes(&error));
     // TLS 1.3 refuses a client after the handshake. If the alert comes before the request has gone, it is dropped.
     let was_cut_off = url.starts_with("https:") && error.is_request() && !error.is_connect() && !error.is_timeout();
     match tls::cause_of(&error).and_then(way_out) {
         Some(help) => Error::needs_operator(format!("{message}; {help}")),
-        None if was_cut_off => Error::passing(format!(
+        None if was_cut_off && !has_certificate => Error::passing(format!(
             "{message}; if the server asks for a client's certificate, set `connect.tls.cert` and `key`"
         )),
         None => Error::passing(message),
@@ -102,7 +103,8 @@ fn without_query(url: &Url) -> String {
 
 impl Client {
     pub fn new(connect: &Connect) -> Result<Client> {
-        Ok(Client { inner: bare_client(connect)?, others: None, timeout: connect.timeout() })
+        let has_certificate = connect.tls.as_ref().is_some_and(|tls| tls.cert.is_some());
+        Ok(Client { inner: bare_client(connect)?, others: None, timeout: connect.timeout(), has_certificate })
     }
 
     /// A client whose GETs may also go to the `listed` origins. Only `own` is shown the certificate.
@@ -177,7 +179,7 @@ impl Client {
         let sent = runtime()?.block_on(async { progress.wait(self.timeout, request.send()).await });
         let inner = sent
             .ok_or_else(|| Error::passing(format!("cannot reach {name}: no answer in {:?}", self.timeout)))?
-            .map_err(|error| failed(&name, error))?;
+            .map_err(|error| failed(&name, error, self.has_certificate))?;
         Ok(Response::new(inner, name, self.timeout))
     }
 }
