@@ -10,7 +10,7 @@ use super::tail::Chunk;
 use crate::base::id::TermId;
 use crate::config::plan::{Input, Plan};
 use crate::format::access_log::{Parser, Reason};
-use crate::state::ledger::Position;
+use crate::state::ledger::{Anchor, Position};
 use crate::sys::environment::{Machine, Reach};
 use crate::sys::error::Result;
 use crate::sys::random;
@@ -90,6 +90,23 @@ impl Parsing {
             batch.line_count += 1;
         }
         batch.parser = parser.state().clone();
+    }
+
+    /// The requests that the present settings make of the lines of a batch that earlier settings rejected.
+    pub fn recoverable(&mut self, settings: &Settings, chunk: &Chunk, batch: &Batch) -> Vec<Anchor> {
+        if settings.earlier.is_none() || chunk.long_line.is_some() {
+            return Vec::new();
+        }
+        let present = &settings.plan.inputs[settings.input];
+        let mut trial = Batch::default();
+        let read = |rejection: &Rejection| {
+            let mut parser = Parser::new(Arc::clone(&present.format), rejection.parser.clone().unwrap_or_default());
+            let line = &chunk.text()[rejection.range.clone()];
+            trial.clear();
+            self.worker.lines(present, &mut parser, line, Recipients::NONE, &mut trial);
+            trial.requests.first().map(|request| request.anchor(line))
+        };
+        batch.rejections.iter().filter_map(read).collect()
     }
 
     /// Gives the lines that earlier settings rejected a try with the present ones, as a retry would.

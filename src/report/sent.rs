@@ -1,6 +1,7 @@
 //! The rollups of what an edge has given one partner, and whether they are all that it was due.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use crate::base::rollup::{BUCKET, Dimension, Rollup, buckets_in};
 use crate::base::time::{TimeRange, Timestamp};
@@ -20,8 +21,10 @@ pub(super) fn each_sent(
     period: TimeRange,
     visit: &mut dyn FnMut(&Rollup),
 ) -> Result<Verdict> {
-    let mut streams = db.streams()?;
-    streams.retain(|stream| stream.partner == partner && destination.is_none_or(|name| stream.name == name));
+    let mut all = db.streams()?;
+    all.retain(|stream| stream.partner == partner);
+    let mut streams = all.clone();
+    streams.retain(|stream| destination.is_none_or(|name| stream.name == name));
     let names = representatives(plan, partner, destination, &streams);
     let chosen: Vec<&Stream> = streams.iter().filter(|stream| names.contains(&stream.name.as_str())).collect();
 
@@ -36,7 +39,14 @@ pub(super) fn each_sent(
             reasons.extend(shortfalls(db, member, period)?);
         }
         reasons.extend(lag(stream, period.to.unwrap_or(last)));
-        reasons.extend(late_start(db, &line, &streams, period)?);
+        reasons.extend(counted_twice(db, &line, period)?);
+        // A destination that is asked for by name answers only for what it was due.
+        let late = late_start(db, &line, &all, period)?;
+        if destination.is_some() {
+            verdict.notes.extend(late)
+        } else {
+            reasons.extend(late)
+        }
         counted.extend(line);
     }
     let unstarted = names.iter().filter(|&name| chosen.iter().all(|stream| stream.name != *name));
@@ -99,7 +109,7 @@ fn visit_stream(
     Ok(last)
 }
 
-/// A stream, and those that it took over from, newest first. Each was given what the next was not.
+/// A stream, and those that it took over from, newest first. Each was given what the next was not, backfills aside.
 fn succession<'s>(stream: &'s Stream, all: &'s [Stream]) -> Vec<&'s Stream> {
     let predecessor =
         |later: &&Stream| all.iter().find(|earlier| Some(earlier.id) == later.predecessor && earlier.absence.is_some());
@@ -118,13 +128,38 @@ fn lag(stream: &Stream, until: Timestamp) -> Option<String> {
     }
 }
 
-/// Why a succession of streams does not speak for the whole period: another carried the partner's requests before it.
+/// The part of the period that lies within some times, if there is any.
+fn within(period: TimeRange, first: Timestamp, end: Timestamp) -> Option<TimeRange> {
+    let from = period.from.map_or(first, |from| from.max(first));
+    let to = period.to.map_or(end, |to| to.min(end));
+    (from < to).then_some(TimeRange { from: Some(from), to: Some(to) })
+}
+
+/// Why the sum of a succession may be too high: one stream was backfilled with what an earlier one had.
+fn counted_twice(db: &Db, succession: &[&Stream], period: TimeRange) -> Result<Option<String>> {
+    for (place, later) in succession.iter().enumerate() {
+        for times in later.backfilled.spans() {
+            let first = Timestamp(times.first.0 / BUCKET * BUCKET);
+            let Some(part) = within(period, first, times.last + Duration::from_nanos(1)) else { continue };
+            for earlier in &succession[place + 1..] {
+                if db.first_bucket(earlier.id.book(), buckets_in(part))?.is_some() {
+                    let (later, earlier) = (&later.name, &earlier.name);
+                    return Ok(Some(format!(
+                        "{later} was backfilled with requests that {earlier} may have had, and they count for both; `--destination` shows each alone"
+                    )));
+                }
+            }
+        }
+    }
+    Ok(None)
+}
+
+/// Why a succession of streams does not speak for the whole period: another was due the partner's requests before it.
 fn late_start(db: &Db, succession: &[&Stream], all: &[Stream], period: TimeRange) -> Result<Option<String>> {
     let Some((first, began)) = succession.last().and_then(|first| Some((first, first.began?))) else { return Ok(None) };
-    let before = buckets_in(TimeRange { to: Some(period.to.map_or(began, |to| to.min(began))), ..period });
-    // Ids give the order, since the clock may have stepped back between two starts.
-    for earlier in all.iter().filter(|other| other.id < first.id && other.began != first.began) {
-        if db.first_bucket(earlier.id.book(), before.clone())?.is_some() {
+    let Some(before) = within(period, Timestamp::EARLIEST, began) else { return Ok(None) };
+    for earlier in all.iter().filter(|other| other.began < first.began) {
+        if may_have_been_due_any(db, earlier, before)? {
             let (name, earlier) = (&first.name, &earlier.name);
             return Ok(Some(format!(
                 "{name} began only at {began}; `--destination {earlier}` has the requests before that"
@@ -132,6 +167,14 @@ fn late_start(db: &Db, succession: &[&Stream], all: &[Stream], period: TimeRange
         }
     }
     Ok(None)
+}
+
+/// Whether a stream was given a request of the period, or may lack one.
+fn may_have_been_due_any(db: &Db, stream: &Stream, period: TimeRange) -> Result<bool> {
+    Ok(stream.absence.is_some()
+        || db.is_catching_up(stream.id)?
+        || db.first_bucket(stream.id.book(), buckets_in(period))?.is_some()
+        || !shortfalls(db, stream, period)?.is_empty())
 }
 
 /// Why the stream may lack some of the period's requests for good.

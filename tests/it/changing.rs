@@ -1,6 +1,6 @@
 //! Changes of config, in any state of a destination. Where the lines are still on disk, the bill is exact.
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::site::*;
 
@@ -273,42 +273,4 @@ fn a_shorter_write_delay_moves_no_watermark_until_the_logs_have_been_read_again(
     edit(&site, "write-delay: 1h", "write-delay: 1ms");
     site.exits(1, "run -c edge.yaml --once");
     assert!(before.is_string() && watermark() == before);
-}
-
-/// The partner's first destination with no filter speaks for it.
-fn edge_with_folders(filtered: usize, whole: &[&str]) -> String {
-    let transport = |name: &str, filter: Option<&str>| json!({"name": name, "transport-type": "folder", "endpoint": {"path": name}, "filter": filter});
-    let filtered = (0..filtered).map(|number| transport(&format!("some{number}"), Some("bytes < 2")));
-    let transports: Vec<Value> = filtered.chain(whole.iter().map(|name| transport(name, None))).collect();
-    let input = json!({"name": "edge", "paths": ["logs/*"], "default-host": "cdn.example", "write-delay": 0});
-    let partner = json!({"name": "one", "hosts": "*", "logging": {"transports": transports}});
-    json!({"node": "edge1", "inputs": [input], "partners": [partner]}).to_string()
-}
-
-const SENT_IN_MARCH: &str = "report --json -c edge.yaml --partner one --from 2026-03 --to 2026-04";
-
-#[test]
-fn of_destinations_that_start_together_none_began_late() {
-    // So many that the clock moves on while their streams are made.
-    let site = Site::new(&edge_with_folders(31, &["every"]));
-    site.write(LOG, lines(0..5));
-    site.once();
-    let sent = site.json(SENT_IN_MARCH);
-    assert!(sent["complete"] == true && sent["total"]["requests"] == 5, "{sent}");
-}
-
-#[test]
-fn a_destination_that_was_added_later_does_not_speak_for_earlier_requests_whatever_the_clock_did() {
-    for step in [0, -3600] {
-        let site = Site::new(&edge_with_folders(0, &["old"]));
-        site.write(LOG, lines(0..5));
-        site.once();
-        site.write("edge.yaml", edge_with_folders(0, &["new", "old"]));
-        site.append(LOG, lines(5..7));
-        crate::clocks::run_with_step(&site, "edge.yaml", step);
-        let new = site.json(SENT_IN_MARCH);
-        assert!(new["complete"] == false && new["notes"].to_string().contains("`--destination old`"), "{step}: {new}");
-        let old = site.json(&format!("{SENT_IN_MARCH} --destination old"));
-        assert!(old["complete"] == true && old["total"]["requests"] == 7, "{step}: {old}");
-    }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::index::Index;
 use crate::base::id::{LogId, Offset};
 use crate::base::time::{DAY_SECONDS, TimeSpan, Timestamp};
-use crate::edge::names::family;
+use crate::edge::names::{are_related, family};
 use crate::state::ledger::{Anchor, AsideReason, Db, FORGOTTEN, Forgotten, Log, Stamp, Trace};
 use crate::sys::error::Result;
 
@@ -232,7 +232,7 @@ impl Logs {
     }
 
     /// Rejected lines have no marks, so a repeat of them is known only once they parse. Finds another log that has
-    /// this request of the log `own`, if one of the two has gone, as after a join or an edit.
+    /// this request of the log `own`, as after a join, an edit or a copy.
     pub fn sharing_rejected(&self, own: LogId, request: Anchor) -> Option<LogId> {
         let has_gone = |log: LogId| !self.is_intact(log);
         let same_line = self.index.with_line(request).filter(|&other| has_gone(other) || has_gone(own));
@@ -240,7 +240,21 @@ impl Logs {
         let gone = self.get(own).filter(|_| has_gone(own)).into_iter();
         let later = gone.flat_map(|log| self.related_to(Path::new(&log.first_path))).filter(|other| other.id > own);
         let edited = later.filter(|other| other.print.has_mark(request)).map(|other| other.id);
-        same_line.chain(same_mark).chain(edited).find(|&other| other != own)
+        let mut found = same_line.chain(same_mark).chain(edited);
+        found.find(|&other| other != own).or_else(|| self.copied_from(self.get(own)?, request))
+    }
+
+    /// Finds a log that has the very line of a request of `own`, and not as its first, which two logs may well share.
+    fn copied_from(&self, own: &Log, request: Anchor) -> Option<LogId> {
+        let is_the_line = |anchor: &Anchor| anchor.line() == request.line();
+        let is_related = |other: &Log| are_related(&own.first_path, &other.first_path);
+        let by_anchor = self.index.with_line(request).filter_map(|other| self.get(other));
+        let by_anchor = by_anchor.filter(|other| is_related(other) || other.input == own.input);
+        // A line that was itself rejected at first is only among its log's heads.
+        let by_head = self.index.with_head(request.mark()).iter().filter_map(|&other| self.get(other));
+        let by_head = by_head.filter(|other| is_related(other) && other.print.heads.iter().any(is_the_line));
+        let is_source = |other: &&Log| other.id != own.id && !other.print.heads.first().is_some_and(is_the_line);
+        by_anchor.chain(by_head).find(is_source).map(|other| other.id)
     }
 
     pub fn absent_until(&self) -> Option<Timestamp> {

@@ -86,8 +86,7 @@ impl Committer {
         let plan = Arc::clone(&self.books.plan);
         let mut last_id = self.books.streams.iter().map(|stream| stream.id).max().unwrap_or_default();
         let known_until = last_id;
-        // Streams that are made together begin at one moment, so that none of them counts as a latecomer.
-        let now = clock::now();
+        let began = self.beginning_of_new_streams();
         let names = self.books.streams.iter().map(|stream| (stream.partner.clone(), stream.name.clone()));
         let by_name: HashMap<(String, String), usize> = names.zip(0..).collect();
         let mut known: Vec<Option<(Stream, Writer)>> =
@@ -108,7 +107,7 @@ impl Committer {
                     Some(found) => found,
                     None => {
                         last_id.0 += 1;
-                        self.new_stream(last_id, destination, now)?
+                        self.new_stream(last_id, destination, began)?
                     }
                 };
             self.books.streams.push(stream);
@@ -128,12 +127,23 @@ impl Committer {
         Ok(())
     }
 
+    /// One time for all that are made together, so that none counts as a latecomer. It is later than any that the known
+    /// streams have seen, since the clock may have stepped back.
+    fn beginning_of_new_streams(&self) -> Timestamp {
+        let seen =
+            |stream: &Stream| [stream.began, stream.highest_watermark, stream.watermark, Some(stream.body.opened)];
+        let latest = self.books.streams.iter().flat_map(seen).flatten().max();
+        let now = clock::now();
+        latest.map_or(now, |latest| now.max(latest + Duration::from_millis(1)))
+    }
+
     /// A new stream starts from now. It is owed nothing of what has been read.
-    fn new_stream(&mut self, id: StreamId, destination: &Destination, now: Timestamp) -> Result<(Stream, Writer)> {
+    fn new_stream(&mut self, id: StreamId, destination: &Destination, began: Timestamp) -> Result<(Stream, Writer)> {
         self.pending.appends.make_folder(&spool::folder(&self.state.folder, id))?;
         for log in self.books.logs.all().filter(|log| log.cursor.offset().0 > 0) {
             self.books.coverages.change(log.id, id, |coverage| coverage.settled = log.cursor.clone());
         }
+        let now = clock::now();
         let body = Body { opened: now, ..Body::default() };
         let stream = Stream {
             id,
@@ -141,7 +151,7 @@ impl Committer {
             partner: destination.partner.clone(),
             sequence: Sequence::FIRST,
             body,
-            began: Some(now),
+            began: Some(began),
             retries_from: now,
             ..Stream::default()
         };
@@ -175,6 +185,7 @@ impl Committer {
         if self.books.streams[index].absence == Some(Absence::REMOVED) {
             self.set_absence(index, None);
             self.declare_absence(index);
+            self.end_succession(index);
         }
         let value = serde_json::json!(plan.selection(index));
         let known = self.books.streams[index].selection;
@@ -190,6 +201,14 @@ impl Committer {
             });
         }
         Ok(())
+    }
+
+    /// A stream that is back in the config may be given what its successor has, so their totals no longer add up.
+    fn end_succession(&mut self, index: usize) {
+        let id = self.books.streams[index].id;
+        if let Some(successor) = self.books.streams.iter().position(|stream| stream.predecessor == Some(id)) {
+            self.outlet(successor).change(|stream| stream.predecessor = None);
+        }
     }
 
     /// Tells a stream that is back in the config of the logs that were read without it.

@@ -4,9 +4,9 @@ use super::committer::Committer;
 use super::repeats::Vetting;
 use crate::base::id::{LogId, Offset};
 use crate::base::time::TimeSpan;
-use crate::edge::batch::Recipients;
+use crate::edge::batch::{Choice, Recipients};
 use crate::edge::parse::{Settings, end_of};
-use crate::edge::piece::{Audience, Lines, Outcome};
+use crate::edge::piece::{Audience, Doubts, Lines, Outcome};
 use crate::edge::recognise::extend_print;
 use crate::format::access_log::MAX_LINE;
 use crate::state::ledger::{Aside, AsideReason, Position, Reading, Share};
@@ -31,6 +31,17 @@ pub(super) enum Delivery {
     Share(Share),
     /// The lines are set aside. They are read only for the log's print, and nothing is counted.
     Nobody,
+}
+
+impl Delivery {
+    /// `choices` are from [`Committer::choices_of`].
+    pub(super) fn recipients<'r>(&'r self, choices: &'r [Choice]) -> Recipients<'r> {
+        match self {
+            Delivery::Live { left_out } => Recipients::AllBut(left_out),
+            Delivery::Share(_) => Recipients::Chosen(choices),
+            Delivery::Nobody => Recipients::NONE,
+        }
+    }
 }
 
 impl Committer {
@@ -61,6 +72,9 @@ impl Committer {
             _ => Delivery::Nobody,
         };
         self.parse(&mut lines, &settings, &delivery)?;
+        if !is_new {
+            self.reconsider(&lines, &settings, &delivery)?;
+        }
         let mut outcome = Outcome::default();
         if is_new && !is_aside && !matches!(delivery, Delivery::Nobody) {
             if let Some((length, message)) = self.find_mismatch(&lines) {
@@ -90,6 +104,9 @@ impl Committer {
             outcome.caveats.clone_from(&self.batch.caveats);
             outcome.first_rejection = self.quarantine(&lines, &delivery)?;
         }
+        if outcome.sent > 0 {
+            self.note_repeat_of_predecessor(&lines, is_new);
+        }
         self.record_reading(&lines, &end);
         self.record_delivery(&lines, &delivery, &end);
         Ok(Outcome { end: Some(end), ..outcome })
@@ -100,15 +117,7 @@ impl Committer {
             std::mem::swap(&mut self.batch, parsed);
             return Ok(());
         }
-        let choices;
-        let to = match delivery {
-            Delivery::Live { left_out } => Recipients::AllBut(left_out),
-            Delivery::Nobody => Recipients::NONE,
-            Delivery::Share(share) => {
-                choices = self.choices(std::slice::from_ref(share))?;
-                Recipients::Chosen(&choices)
-            }
-        };
+        let choices = self.choices_of(delivery)?;
         let mut start = lines.start.clone();
         if let Some(log) = self.books.logs.get(lines.log).filter(|log| start.offset() < log.frontier.offset()) {
             start.parser = start.parser.with_choice_of(&log.frontier.parser);
@@ -116,10 +125,16 @@ impl Committer {
         if is_skimmed(lines) {
             self.parsing.skim(settings, &start, lines.chunk, &mut self.batch);
         } else {
-            self.parsing.parse(settings, &start, lines.chunk, to, &mut self.batch);
-            self.parsing.reconsider(settings, lines.chunk, to, &mut self.batch);
+            self.parsing.parse(settings, &start, lines.chunk, delivery.recipients(&choices), &mut self.batch);
         }
         Ok(())
+    }
+
+    pub(super) fn choices_of(&mut self, delivery: &Delivery) -> Result<Vec<Choice>> {
+        match delivery {
+            Delivery::Share(share) => self.choices(std::slice::from_ref(share)),
+            Delivery::Live { .. } | Delivery::Nobody => Ok(Vec::new()),
+        }
     }
 
     /// Where in the piece the format stops matching, if it plainly does, and what to tell the operator.
@@ -149,6 +164,24 @@ impl Committer {
             })
         };
         Some((first.range.start, message?))
+    }
+
+    /// Takes note if a stream is being sent lines from before it began, which the one that it took over from may have had.
+    fn note_repeat_of_predecessor(&mut self, lines: &Lines, is_new: bool) {
+        let Audience::One(share, doubts) = &lines.audience else { return };
+        let Some(index) = self.books.destination_of(share.stream) else { return };
+        let coverage = self.books.coverages.get(lines.log, share.stream);
+        let run = coverage.and_then(|coverage| coverage.run_at(lines.start.offset()));
+        let is_its_own = run.is_some_and(|run| !run.account.given.is_empty() || !run.account.owed.is_empty());
+        let was_read_before = !is_new || *doubts == Doubts::Overrule;
+        if self.books.streams[index].predecessor.is_some() && was_read_before && !is_its_own {
+            // The batch's own times leave out the lines that only the present settings read.
+            let times = TimeSpan::around([
+                self.batch.time_span(),
+                self.books.logs.get(lines.log).and_then(|log| log.rejected_times),
+            ]);
+            self.outlet(index).change(|stream| stream.backfilled.extend(times));
+        }
     }
 
     /// Takes note of what the lines say about their log.

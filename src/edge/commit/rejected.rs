@@ -3,6 +3,7 @@
 //! A retry writes the lines that still fail to `<input>.next`. The commit that has the others' records also says
 //! that this file is the quarantine, so a line is sent once wherever a crash falls.
 
+use std::collections::BTreeSet;
 use std::io::{BufWriter, Write};
 use std::sync::Arc;
 
@@ -10,10 +11,12 @@ use serde::{Deserialize, Serialize};
 
 use super::committer::Committer;
 use super::lines::Delivery;
+use crate::base::id::LogId;
 use crate::base::time::{TimeSet, TimeSpan, Timestamp};
 use crate::edge::batch::{Batch, Counts, Recipients, Rejection};
 use crate::edge::line_time;
-use crate::edge::piece::{Lines, Outcome, Piece};
+use crate::edge::parse::Settings;
+use crate::edge::piece::{Audience, Doubts, Lines, Outcome, Piece};
 use crate::format::access_log::Parser;
 use crate::format::container::GapKind;
 use crate::state::ledger::{Share, Stream};
@@ -30,6 +33,9 @@ pub struct Retried {
     pub counts: Counts,
     pub first_rejection: Option<String>,
 }
+
+const MAY_REPEAT: &str =
+    "it may repeat a line of another log; if it is new, take it out of the quarantine and backfill it";
 
 fn whole_share(stream: &Stream) -> Share {
     Share { stream: stream.id, wanted: vec![stream.selection], had: Vec::new() }
@@ -66,14 +72,7 @@ impl Committer {
     pub(super) fn quarantine(&mut self, lines: &Lines, delivery: &Delivery) -> Result<Option<(u64, String)>> {
         let Some(first) = self.batch.rejections.first() else { return Ok(None) };
         let first = (lines.start.lines + first.index + 1, first.reason.clone());
-        let shares: Vec<Share> = match delivery {
-            Delivery::Share(share) => vec![share.clone()],
-            Delivery::Nobody => Vec::new(),
-            Delivery::Live { left_out } => {
-                let streams = self.books.configured().iter().enumerate();
-                streams.filter(|(index, _)| !left_out.contains(index)).map(|(_, stream)| whole_share(stream)).collect()
-            }
-        };
+        let shares = self.shares_of(delivery);
         let origin = Origin {
             log: lines.log,
             rereadings: self.books.logs.get(lines.log).map_or(0, |log| log.rereadings),
@@ -118,6 +117,38 @@ impl Committer {
             times.spans().iter().for_each(|&span| self.outlet(index).declare(GapKind::RejectedLines, span));
         }
         Ok(Some(first))
+    }
+
+    fn shares_of(&self, delivery: &Delivery) -> Vec<Share> {
+        match delivery {
+            Delivery::Share(share) => vec![share.clone()],
+            Delivery::Nobody => Vec::new(),
+            Delivery::Live { left_out } => {
+                let streams = self.books.configured().iter().enumerate();
+                streams.filter(|(index, _)| !left_out.contains(index)).map(|(_, stream)| whole_share(stream)).collect()
+            }
+        }
+    }
+
+    /// Gives the batch's rejected lines a try with the present settings, unless they may repeat another log.
+    pub(super) fn reconsider(&mut self, lines: &Lines, settings: &Settings, delivery: &Delivery) -> Result<()> {
+        let is_forced = matches!(lines.audience, Audience::One(_, Doubts::Overrule));
+        let requests = self.parsing.recoverable(settings, lines.chunk, &self.batch);
+        let repeated: BTreeSet<LogId> =
+            requests.into_iter().filter_map(|request| self.books.logs.sharing_rejected(lines.log, request)).collect();
+        if is_forced || repeated.is_empty() {
+            let choices = self.choices_of(delivery)?;
+            self.parsing.reconsider(settings, lines.chunk, delivery.recipients(&choices), &mut self.batch);
+            return Ok(());
+        }
+        self.batch.rejections.iter_mut().for_each(|rejection| MAY_REPEAT.clone_into(&mut rejection.reason));
+        for index in self.indexes_of(&self.shares_of(delivery)) {
+            for &other in &repeated {
+                let times = self.times_of_log(other);
+                self.outlet(index).declare_lasting(GapKind::LogInDoubt, times);
+            }
+        }
+        Ok(())
     }
 
     fn indexes_of(&self, shares: &[Share]) -> Vec<usize> {
@@ -182,9 +213,7 @@ impl Committer {
             for index in self.indexes_of(&shares) {
                 self.outlet(index).declare_lasting(GapKind::LogInDoubt, times.join(entry.gap));
             }
-            let advice =
-                "it may repeat a line of another log; if it is new, take it out of the quarantine and backfill it";
-            return Ok(still_rejected(advice));
+            return Ok(still_rejected(MAY_REPEAT));
         }
         // A stream that was told of the gap, and does not get the line, keeps the gap for good.
         let told = match entry.origin {

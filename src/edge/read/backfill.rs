@@ -9,11 +9,12 @@ use crate::base::id::{LogId, Offset};
 use crate::config::plan::{Input, Plan};
 use crate::edge::batch::{Batch, Counts, Recipients};
 use crate::edge::books::Books;
-use crate::edge::parse::Parsing;
+use crate::edge::parse::{Parsing, end_of};
 use crate::edge::piece::{Audience, Doubts, Lines, LogFile, Outcome, Piece, Reader};
 use crate::edge::tail::{self, Chunk, Content, Ending, Identity};
 use crate::state::ledger::{Account, AsideReason, Coverage, Log, Position, Share, Stamp, StreamId};
 use crate::sys::error::{Doing, Error, Result};
+use crate::sys::watchdog;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Backfill {
@@ -171,6 +172,16 @@ impl Backfiller {
             }
         };
         if self.reads_differently_now(books, log, index, &mut content)? {
+            let repeated = match self.doubts {
+                Doubts::Refuse => self.find_repeated(books, log, index, &mut content, path)?,
+                Doubts::Overrule => None,
+            };
+            if let Some(other) = repeated.and_then(|other| books.logs.get(other)) {
+                return Err(Error::needs_operator(format!(
+                    "its rejected lines may repeat the log that was {}; add --force if the partner never had them",
+                    other.first_path
+                )));
+            }
             self.wants_reread = Some((log, index));
         }
         let streams: VecDeque<StreamId> =
@@ -210,11 +221,41 @@ impl Backfiller {
         }
         let mut batch = Batch::default();
         Parsing::new(&books.plan)?.parse(&books.plan.inputs[input], &start, &self.chunk, Recipients::NONE, &mut batch);
-        // A log that never parsed was never compared with others. A retry of its quarantine compares each line.
-        let was_compared = books.logs.get(log).is_some_and(|log| log.print.requests > 0);
-        let mut anchors = batch.requests.iter().map(|request| request.anchor(self.chunk.text()));
-        let may_repeat = !was_compared && anchors.any(|anchor| books.logs.sharing_rejected(log, anchor).is_some());
-        Ok(batch.counts.requests() > batch.counts.rejected && !may_repeat)
+        Ok(batch.counts.requests() > batch.counts.rejected)
+    }
+
+    /// Finds another log that has one of this log's rejected lines. Those were never compared with other logs.
+    fn find_repeated(
+        &mut self,
+        books: &Books,
+        log: LogId,
+        input: usize,
+        content: &mut Content,
+        path: &Path,
+    ) -> Result<Option<LogId>> {
+        let Some(log) = books.logs.get(log) else { return Ok(None) };
+        if log.rejected_times.is_none() && log.print.requests > 0 {
+            return Ok(None);
+        }
+        let mut parsing = Parsing::new(&books.plan)?;
+        let mut batch = Batch::default();
+        let mut at = Position::default();
+        while at.offset() < log.frontier.offset() {
+            watchdog::beat();
+            let limit = books.boundary_after(log, at.offset()).map(Position::offset);
+            let read = self.chunk.read(content, at.at, limit, Ending::Final).doing("read", path.display())?;
+            if read != tail::Outcome::Lines {
+                break;
+            }
+            let settings = parsing.settings(books, input, log.settings_at(at.offset()));
+            parsing.parse(&settings, &at, &self.chunk, Recipients::NONE, &mut batch);
+            let requests = parsing.recoverable(&settings, &self.chunk, &batch);
+            if let Some(other) = requests.into_iter().find_map(|request| books.logs.sharing_rejected(log.id, request)) {
+                return Ok(Some(other));
+            }
+            at = end_of(&at, &self.chunk, &batch);
+        }
+        Ok(None)
     }
 
     /// Moves past what the stream has, and returns its share of the lines that come next, and where those end.

@@ -130,10 +130,13 @@ pub struct Stream {
     pub name: String,
     /// Where it is pushed to. A destination with another name and the same place carries the stream on.
     pub place: Option<String>,
-    /// When it was made, unless that was in format 1. Streams that were made together have the same time.
+    /// When it was made, unless that was in format 1. Streams that were made together have the same time, and a later
+    /// stream has a later one whatever the clock did.
     pub began: Option<Timestamp>,
-    /// The partner's stream that left the config as this one came in.
+    /// The partner's stream that left the config as this one came in, and has not come back.
     pub predecessor: Option<StreamId>,
+    /// The times of the lines from before it began that it was sent all the same, if it has a predecessor.
+    pub backfilled: TimeSet,
     /// The hosts and paths that it is due.
     pub selection: TermId,
     /// That of the open body.
