@@ -285,11 +285,14 @@ pub struct Retire {
     record: OnTheRecord,
     /// The edge's name, as `audit` shows it
     node: String,
+    /// Only from this source, if several have a node of that name; it can be repeated
+    #[arg(long = "source", value_name = "NAME")]
+    sources: Vec<String>,
 }
 
 impl Retire {
     pub fn run(self) -> Outcome {
-        self.record.submit(|decision| Request::Retire { node: self.node.clone(), decision })?;
+        self.record.submit(|decision| Request::Retire { node: self.node.clone(), sources: self.sources, decision })?;
         tracing::info!("{} is retired: no period waits for it any more, unless it sends another file", self.node);
         Ok(true)
     }

@@ -168,6 +168,9 @@ impl Compare {
         let differences = first.differences(&second, [&names[0], &names[1]]).map_err(WrongCall::of)?;
         let text: String = differences.iter().map(|line| printable(line) + "\n").collect();
         print(if differences.is_empty() { "The statements agree.\n" } else { &text })?;
+        for (name, _) in names.iter().zip([first, second]).filter(|(_, statement)| !statement.complete) {
+            tracing::warn!("{name} is not complete, so its figures may still change; `cdnilog statement` says why");
+        }
         Ok(differences.is_empty())
     }
 }

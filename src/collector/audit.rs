@@ -14,7 +14,7 @@ mod tests;
 mod text;
 mod verdict;
 
-pub use decide::{Unlisted, accept, retire};
+pub use decide::{Refusal, accept, retire};
 pub use outline::Outline;
 pub use standing::standing;
 pub use verdict::{Audit, Shown, StreamAudit};

@@ -65,6 +65,16 @@ enum Refusal {
     PlaceTaken(String),
 }
 
+/// What a refused file says of itself, as far as that could be read.
+#[derive(Default)]
+struct Claims {
+    id: Option<String>,
+    /// From its sidecar.
+    sha256: Option<String>,
+    /// Only a CDN's own log has one.
+    opening: Option<String>,
+}
+
 fn overtaken() -> Error {
     Error::passing("another collector has stored some of the same messages; reading starts again after them")
 }
@@ -248,8 +258,15 @@ impl<'i> Inbox<'i> {
             let description = match self.pull(&file, temporary, download)? {
                 Ok(Some(found)) => found.or(&hints.description),
                 Ok(None) => hints.description.clone(),
-                Err(refusal) => return self.refuse(arriving, None, self.opening(&file), &refusal),
+                Err(refusal) => {
+                    return self.refuse(
+                        arriving,
+                        Claims { opening: self.opening(&file), ..Claims::default() },
+                        &refusal,
+                    );
+                }
             };
+            let sha256 = description.sha256.clone();
             let name = &arriving.candidate.name;
             let examined = match &self.source.logs {
                 Some(logs) => {
@@ -273,7 +290,11 @@ impl<'i> Inbox<'i> {
                     return self.mark_seen(&arriving.candidate.key);
                 }
                 Err((id, flaw)) if pulls == PULLS || matches!(flaw, Flaw::Lasting(_)) => {
-                    return self.refuse(arriving, id, self.opening(&file), &Refusal::Unsound(flaw));
+                    return self.refuse(
+                        arriving,
+                        Claims { id, sha256, opening: self.opening(&file) },
+                        &Refusal::Unsound(flaw),
+                    );
                 }
                 Err(_) => {}
             }
@@ -347,7 +368,7 @@ impl<'i> Inbox<'i> {
         let conflict = state.ledger.write(|db| self.record(db, arriving, received))?;
         disk::crash_point("inbox-recorded");
         state.wake(Sleeper::Ingest);
-        conflict.map_or(Ok(()), |refusal| self.refuse(arriving, Some(id), None, &refusal))
+        conflict.map_or(Ok(()), |refusal| self.refuse(arriving, Claims { id: Some(id), ..Claims::default() }, &refusal))
     }
 
     /// Lists a verified file, unless it is a repeat or conflicts with one that is known.
@@ -387,14 +408,9 @@ impl<'i> Inbox<'i> {
         self.source.logs.as_ref().and_then(|_| examine::opening(pulled))
     }
 
-    /// Takes nothing from a file, and keeps it for an operator. `id` is the one that it claims.
-    fn refuse(
-        &mut self,
-        arriving: &Arriving,
-        id: Option<String>,
-        opening: Option<String>,
-        refusal: &Refusal,
-    ) -> Result<()> {
+    /// Takes nothing from a file, and keeps it for an operator.
+    fn refuse(&mut self, arriving: &Arriving, claims: Claims, refusal: &Refusal) -> Result<()> {
+        let Claims { id, sha256, opening } = claims;
         let source = &self.source.name;
         let candidate = arriving.candidate;
         let mut path = None;
@@ -427,6 +443,7 @@ impl<'i> Inbox<'i> {
                 candidate: arriving.lane.is_none().then(|| candidate.clone()),
                 version: version(db.refused_as(source, &name)?, candidate),
                 reach: db.latest_watermark(source)?.filter(|&watermark| watermark > at),
+                sha256,
             })?;
             self.mark_done(db, arriving, &candidate.refusal_key)
         })?;

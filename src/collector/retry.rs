@@ -10,7 +10,7 @@ use crate::collector::examine::{self, Examined};
 use crate::collector::intake::Inbox;
 use crate::collector::logs::{self, Transcriber};
 use crate::config::plan::{Logs, Source};
-use crate::format::container::{self, Container, Hints, Summary};
+use crate::format::container::{self, Container, Description, Hints, Summary};
 use crate::state::folder::{Sleeper, State};
 use crate::state::ledger::{Candidate, LogForm};
 use crate::state::quarantine::{self, Entry};
@@ -18,13 +18,13 @@ use crate::sys::disk;
 use crate::sys::error::{Doing, Error, Result};
 use crate::transport::intake::{Intake, Pulled};
 
-/// Whether a quarantined copy holds by itself. A file with no word of its own must come with its sidecar again.
-fn holds(copy: &Path, source: &Source) -> bool {
+/// Whether a quarantined copy holds. A file with no word of its own must come with its sidecar again.
+fn holds(copy: &Path, source: &Source, hints: &Hints) -> bool {
     if source.logs.is_some() {
         return copy.exists();
     }
     let mut summary = Summary::default();
-    File::open(copy).is_ok_and(|file| container::read(file, &Hints::default(), &mut summary, None).is_ok())
+    File::open(copy).is_ok_and(|file| container::read(file, hints, &mut summary, None).is_ok())
         && summary.container.is_some_and(Container::describes_itself)
         && (summary.has_hash || !source.requires_hash)
 }
@@ -40,9 +40,10 @@ pub fn retry(state: &State, source: &Source) -> Result<(u64, u64)> {
     for refused in all {
         let Some(candidate) = &refused.candidate else { continue };
         state.ledger.write(|db| db.forget_seen(&source.name, &candidate.refusal_key))?;
+        let description = Description { sha256: refused.stated_sha256(), ..Description::default() };
+        let hints = Hints { description, customs: state.plan().customs.clone() };
         let copy = refused.path.map(|path| state.folder.join(path));
-        if let Some(copy) = copy.as_ref().filter(|copy| !refused.is_conflict && holds(copy, source)) {
-            let hints = Hints { customs: state.plan().customs.clone(), ..Hints::default() };
+        if let Some(copy) = copy.as_ref().filter(|copy| !refused.is_conflict && holds(copy, source, &hints)) {
             inbox.take_file(candidate, &hints, &mut |out: &mut dyn Write| {
                 let copied = File::open(copy).and_then(|mut file| io::copy(&mut file, out));
                 copied.doing("read", copy.display()).map(|_| Pulled::Whole(None))

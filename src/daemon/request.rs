@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::supervisor::Event;
 use crate::base::quantity::counted;
 use crate::base::time::Timestamp;
-use crate::collector::audit::{self, Unlisted};
+use crate::collector::audit::{self, Refusal};
 use crate::collector::store;
 use crate::config::plan::{Delivery, Plan};
 use crate::edge::deliver;
@@ -44,6 +44,8 @@ pub enum Request {
     },
     Retire {
         node: String,
+        #[serde(default)]
+        sources: Vec<String>,
         decision: Decision,
     },
     Compact,
@@ -123,7 +125,9 @@ impl Request {
             Request::Accept { findings, decision } => {
                 decide(state, |db, plan| audit::accept(db, plan, &findings, &decision))?
             }
-            Request::Retire { node, decision } => decide(state, |db, plan| audit::retire(db, plan, &node, &decision))?,
+            Request::Retire { node, sources, decision } => {
+                decide(state, |db, plan| audit::retire(db, plan, &node, &sources, &decision))?
+            }
             Request::Compact => Reply::Compacted(store::compact(state)?),
             Request::Erase { criterion, decision } => Reply::Erased(store::erase(state, criterion, decision)?),
         })
@@ -229,12 +233,12 @@ fn abandon(state: &State, partner: &str, destination: Option<&str>, daemon: Opti
 /// Puts a decision on the record, and shares it with the other collectors of the store.
 fn decide(
     state: &State,
-    record: impl FnOnce(&Db, &Plan) -> Result<Result<(), Unlisted>, Error>,
+    record: impl FnOnce(&Db, &Plan) -> Result<Result<(), Refusal>, Error>,
 ) -> Result<Reply, Error> {
     let plan = state.plan();
     let shared = store::Shared::open(&plan, &state.ledger)?;
     shared.iter().try_for_each(store::Shared::catch_up_on_all)?;
     let outcome = state.ledger.write(|db| record(db, &plan))?;
     shared.iter().try_for_each(store::Shared::publish_decisions)?;
-    Ok(outcome.map_or_else(|unlisted| Reply::Refused(unlisted.to_string()), |()| Reply::Done))
+    Ok(outcome.map_or_else(|refusal| Reply::Refused(refusal.to_string()), |()| Reply::Done))
 }

@@ -17,7 +17,7 @@ use crate::report::kpi::Insights;
 use crate::report::query::Query;
 use crate::report::row_insights::add_row_insights;
 use crate::report::scan::Scan;
-use crate::report::summary::{Report, Verdict};
+use crate::report::summary::{Report, Verdict, must_reach};
 use crate::report::summer::Summer;
 use crate::state::ledger::{Book, Db, KEPT_FROM, Ledger, Segment, visit_rows};
 use crate::sys::error::Result;
@@ -69,9 +69,9 @@ impl View {
         bucket.map_or(0, |bucket| self.latest.min((bucket + 1) * BUCKET - 1))
     }
 
-    /// `last` is the latest time that was counted.
+    /// `last` is the latest time that was counted, or zero.
     fn verdict(&self, last: Nanos) -> Verdict {
-        let shortfalls = self.audit.shortfalls(self.period.to.unwrap_or(Timestamp(last)));
+        let shortfalls = self.audit.shortfalls(must_reach(self.period, (last > 0).then_some(Timestamp(last))));
         let late: u64 = self.audit.streams.iter().map(|stream| stream.late_records).sum();
         let note = format!(
             "{} late, after the edge had called that time complete, and {} counted",

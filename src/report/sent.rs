@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::base::rollup::{BUCKET, Dimension, Rollup, buckets_in};
 use crate::base::time::{TimeRange, Timestamp};
 use crate::config::plan::Plan;
-use crate::report::summary::Verdict;
+use crate::report::summary::{Verdict, must_reach};
 use crate::state::ledger::{Db, Stream, TOTALS_FROM, visit_rows};
 use crate::sys::error::Result;
 
@@ -38,7 +38,7 @@ pub(super) fn each_sent(
             last = last.max(visit_stream(db, &plan.node, member, period, visit)?);
             reasons.extend(shortfalls(db, member, period)?);
         }
-        reasons.extend(lag(stream, period.to.unwrap_or(last)));
+        reasons.extend(lag(stream, must_reach(period, Some(last).filter(|&last| last > Timestamp::EARLIEST))));
         reasons.extend(counted_twice(db, &line, period)?);
         // A destination that is asked for by name answers only for what it was due.
         let late = late_start(db, &line, &all, period)?;

@@ -1,17 +1,19 @@
 //! A report's figures and its verdict, whichever side made it.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::Serialize;
 
 use crate::base::quantity::agreeing;
-use crate::base::time::{Nanos, Timestamp};
+use crate::base::time::{Nanos, TimeRange, Timestamp};
 use crate::collector::audit::Audit;
 use crate::report::group::{Group, Groups, Keys};
 use crate::report::key::Key;
 use crate::report::kpi::{Figures, Insights};
 use crate::report::query::{BUCKET, Query};
 use crate::state::ledger::StreamId;
+use crate::sys::clock;
 
 /// What there is to say of the sums that were read.
 #[derive(Default)]
@@ -24,6 +26,23 @@ pub struct Verdict {
     pub streams_with_files: Vec<(StreamId, String)>,
     /// Of what was collected, from the same view of the ledger as the rows.
     pub audit: Option<Audit>,
+}
+
+/// The time before which every request must be there, for a report to be complete. `last` is the latest time that was counted.
+///
+/// A period with no end is judged as far as it is shown, but for the last minutes, whose files may be on their way.
+pub(super) fn must_reach(period: TimeRange, last: Option<Timestamp>) -> Timestamp {
+    const ON_THEIR_WAY: Duration = Duration::from_secs(900);
+    if let Some(to) = period.to {
+        return to;
+    }
+    let shown = match last {
+        Some(last) => Timestamp((last.0 / BUCKET + 1) * BUCKET),
+        None if period.from.is_some() => Timestamp::LATEST,
+        None => Timestamp::EARLIEST,
+    };
+    let counted = last.max(period.from).unwrap_or(Timestamp::EARLIEST);
+    counted.max(shown.min(clock::now() - ON_THEIR_WAY))
 }
 
 #[derive(Serialize)]

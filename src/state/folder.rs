@@ -68,7 +68,7 @@ pub fn check_node(node: Option<&str>, plan: &Plan) -> Result<()> {
     let folder = plan.state_dir.display();
     if let Some(node) = node.filter(|&node| node != plan.node) {
         return Err(Error::needs_operator(format!(
-            "{folder} belongs to the node {node}, and this is {}; a copy would send its files twice, so use a fresh `state-dir`, or set `node: {node}` if this is that node",
+            "{folder} belongs to the node {node}, and this is {}; set `node: {node}` if this is that machine; a copy would send its files twice, so on another use a fresh `state-dir`, with `start-at: end` if it has that node's logs too",
             plan.node
         )));
     }

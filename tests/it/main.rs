@@ -7,6 +7,7 @@ mod commands;
 mod compacting;
 mod conforming;
 mod crashes;
+mod deciding;
 mod erasing;
 mod faults;
 mod feed;

@@ -151,3 +151,23 @@ fn a_periods_files_go_again_with_the_same_names_and_bytes_and_are_billed_once() 
     assert!(site.exits(1, "resend -c edge.yaml --partner one").1.contains("3 files of that period are no longer kept"));
     assert_eq!(site.files("state/sent").len(), 0);
 }
+
+#[test]
+fn a_retry_does_not_take_in_a_file_that_its_sidecar_has_shown_to_be_damaged() {
+    let packing = "record-type: opencaching_standard_json_v1, container-metadata: {container-type: json_v1, include-metadata-sidecar: true, ";
+    let site = Site::new(&EDGE.replace("container-metadata: {", packing));
+    site.add_collector("");
+    site.write("logs/access.log", lines(0..10));
+    site.once();
+    let file = site.files("out").into_iter().find(|path| !path.to_string_lossy().contains("metadata")).unwrap();
+    let good = site.read(&file);
+    std::fs::write(&file, good.replace("1772366403000", "1762366403000")).unwrap();
+    site.exits(1, COLLECT);
+    let retry = |status| site.exits(status, "quarantine retry -c collector.yaml").1;
+    assert!(retry(1).contains("0 files are taken in, and 1 will be pulled again"));
+    std::fs::write(&file, good).unwrap();
+    retry(0);
+    site.exits(0, COLLECT);
+    let march = site.json("report -c collector.yaml --json --from 2026-03 --to 2026-04");
+    assert!(march["complete"] == true && march["total"]["requests"] == 10, "{march}");
+}

@@ -81,6 +81,15 @@ fn owner_of(finding: &Finding) -> &String {
     if finding.stream.is_empty() { &finding.source } else { &finding.stream }
 }
 
+/// A node's retirement from one source, and the one from every source that format 1 may have left.
+fn retirements<'r>(
+    all: &'r HashMap<String, Retirement>,
+    source: &str,
+    node: &str,
+) -> impl Iterator<Item = &'r Retirement> + use<'r> {
+    [Retirement::key(source, node), node.to_ascii_lowercase()].into_iter().filter_map(|key| all.get(&key))
+}
+
 fn is_bounded(range: TimeRange) -> bool {
     range.from.or(range.to).is_some()
 }
@@ -206,8 +215,7 @@ impl Source {
         let heard: std::collections::HashSet<String> =
             self.streams.iter().map(|stream| stream.chain.node.to_ascii_lowercase()).collect();
         for node in &self.nodes {
-            let key = node.to_ascii_lowercase();
-            if !heard.contains(&key) && !retired.contains_key(&key) {
+            if !heard.contains(&node.to_ascii_lowercase()) && retirements(retired, &self.name, node).next().is_none() {
                 findings.push(self.never_reported(Some(node)));
             }
         }
@@ -329,6 +337,7 @@ impl Facts {
         let owner = owner_of(finding);
         let candidates =
             self.accepted.get(&finding.id()).into_iter().chain(self.scoped.get(owner).into_iter().flatten());
+        let candidates = candidates.filter(|acceptance| acceptance.is_for(&finding.source));
         let covering =
             candidates.filter(|acceptance| acceptance.scope.as_ref().is_none_or(|scope| self.covers(scope, finding)));
         covering.map(|acceptance| &acceptance.decision).max_by_key(|decision| (decision.at, &decision.reason))
@@ -350,7 +359,8 @@ impl Facts {
 
     /// The decision that has ended the wait for a stream, if nothing has come from it since.
     pub fn retirement(&self, stream: &Stream) -> Option<&Decision> {
-        let retirement = self.retired.get(&stream.chain.node.to_ascii_lowercase())?;
-        retirement.covers(&stream.chain.stream, stream.last, stream.arrived).then_some(&retirement.decision)
+        let Chain { source, node, stream: id, .. } = &stream.chain;
+        let mut all = retirements(&self.retired, source, node);
+        all.find(|retirement| retirement.covers(id, stream.last, stream.arrived)).map(|retirement| &retirement.decision)
     }
 }

@@ -120,7 +120,7 @@ partners: [{name: up, hosts: '*', logging: {transports: [{transport-type: folder
     }
 
     fn retire(&self) {
-        self.ledger.write(|db| retire(db, &self.plan, "EDGE", &self.decision())).unwrap().unwrap();
+        self.ledger.write(|db| retire(db, &self.plan, "EDGE", &[], &self.decision())).unwrap().unwrap();
     }
 
     fn standing(&self) -> Standing {

@@ -8,7 +8,7 @@ use crate::collector::store::round::Round;
 use crate::collector::store::shared::Shared;
 use crate::collector::store::{local, marks, replaced, summing};
 use crate::state::folder::State;
-use crate::state::ledger::{Book, Db, Manifest, Rewrite, Segment, buckets_of};
+use crate::state::ledger::{Book, Db, EXPECTED, Manifest, Rewrite, Segment, buckets_of};
 use crate::state::quarantine;
 use crate::sys::error::Result;
 use crate::sys::mutex::lock;
@@ -38,7 +38,7 @@ fn store_and_expire(state: &State, shared: Option<&Shared>) -> Result<()> {
     };
     store_all()?;
     summing::sum_in_turns(state, shared, &store_all)?;
-    shared.into_iter().try_for_each(Shared::publish_facts)?;
+    shared.map_or_else(|| keep_expected_nodes(state), Shared::publish_facts)?;
     let _turn = watchdog::rest(|| lock(&state.storing));
     // A stop may have cut the summing short, and no record goes before it has been summed.
     if !state.is_stopping() {
@@ -47,6 +47,20 @@ fn store_and_expire(state: &State, shared: Option<&Shared>) -> Result<()> {
     expire_rollups(state, shared)?;
     marks::expire(state, shared.map(Shared::objects))?;
     shared.into_iter().try_for_each(Shared::compact_journals)
+}
+
+/// Records the `nodes` of each source that has files, so that they are still awaited if it leaves the config.
+fn keep_expected_nodes(state: &State) -> Result<()> {
+    for source in &state.plan().sources {
+        let is_outdated = |db: &Db| {
+            Ok(db.get(EXPECTED, &source.name)?.unwrap_or_default() != source.nodes
+                && !db.chains(&source.name)?.is_empty())
+        };
+        if state.ledger.read(is_outdated)? {
+            state.ledger.write(|db| db.put(EXPECTED, &source.name, &source.nodes))?;
+        }
+    }
+    Ok(())
 }
 
 /// Has a fresh collector learn what a shared store has of a source. It can start from a snapshot only while no file waits.

@@ -134,8 +134,13 @@ impl World {
 
     /// Returns whether `receiver` knows the node.
     pub fn retire_node(&mut self, receiver: Node, node: Node) -> Checked<bool> {
-        let request = Request::Retire { node: node_name(node), decision: self.decision(receiver) };
-        Ok(matches!(self.request(receiver, request, None)?, Some(Reply::Done)))
+        let mut is_known = false;
+        for partner in Partner::BOTH {
+            let sources = vec![partner.name().to_owned()];
+            let request = Request::Retire { node: node_name(node), sources, decision: self.decision(receiver) };
+            is_known |= matches!(self.request(receiver, request, None)?, Some(Reply::Done));
+        }
+        Ok(is_known)
     }
 
     pub fn retire(&mut self, edge: usize) -> Checked {

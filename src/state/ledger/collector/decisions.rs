@@ -11,7 +11,7 @@ use crate::state::ledger::records::Table;
 
 /// By the finding's id.
 pub const ACCEPTED: Table<str, Acceptance> = Table::new("accepted");
-/// By the node's name in lower case.
+/// By [`Retirement::key`]. Format 1 kept them by the node's name in lower case, and those hold for every source.
 pub const RETIRED: Table<str, Retirement> = Table::new("retired");
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -28,6 +28,15 @@ pub struct Acceptance {
     /// What the finding's id does not say of its extent. Format 1 kept none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub scope: Option<Scope>,
+    /// The sources that had the finding, since several can have one stream. Format 1 kept none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub sources: Vec<String>,
+}
+
+impl Acceptance {
+    pub fn is_for(&self, source: &str) -> bool {
+        self.sources.is_empty() || self.sources.iter().any(|own| own == source)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,6 +87,11 @@ pub struct Retirement {
 }
 
 impl Retirement {
+    /// Two CDNs may well each have a node of one name.
+    pub fn key(source: &str, node: &str) -> String {
+        format!("{source}\n{}", node.to_ascii_lowercase())
+    }
+
     /// Whether it ends the wait for a stream whose last file has this number, and came at this time.
     pub fn covers(&self, stream: &str, last: Sequence, arrived: Timestamp) -> bool {
         match &self.streams {

@@ -38,6 +38,10 @@ pub(super) fn create(db: &Db) -> Result<()> {
     db.execute_batch(&format!("CREATE INDEX accepted_by_owner ON accepted ({})", owner_of_scope()))
 }
 
+fn has_missing(acceptance: &Acceptance, finding: &Finding) -> bool {
+    acceptance.is_for(&finding.source) && acceptance.scope.iter().any(|scope| scope.has_missing(&finding.subject))
+}
+
 impl Db<'_> {
     /// The acceptances that cover more than one id of a stream, or of a source as a whole.
     pub fn scoped_acceptances(&self, owner: &str) -> Result<Vec<Acceptance>> {
@@ -48,11 +52,10 @@ impl Db<'_> {
     /// Takes note of the finding that has just been given this number, unless it is accepted already.
     pub(super) fn open_finding(&self, finding: &Finding, number: i64) -> Result<()> {
         let id = finding.id();
-        let mut is_accepted = self.get(ACCEPTED, &id)?.is_some();
+        let mut is_accepted = self.get(ACCEPTED, &id)?.is_some_and(|acceptance| acceptance.is_for(&finding.source));
         if finding.subject.missing().is_some() {
-            let scopes =
-                self.scoped_acceptances(&finding.stream)?.into_iter().filter_map(|acceptance| acceptance.scope);
-            is_accepted |= scopes.into_iter().any(|scope| scope.has_missing(&finding.subject));
+            is_accepted |=
+                self.scoped_acceptances(&finding.stream)?.iter().any(|acceptance| has_missing(acceptance, finding));
         }
         if !is_accepted {
             let row = (&finding.source, &finding.stream, id, signed(finding.span().first.0), number);
@@ -63,15 +66,18 @@ impl Db<'_> {
 
     pub fn put_acceptance(&self, id: &str, acceptance: &Acceptance) -> Result<()> {
         self.put(ACCEPTED, id, acceptance)?;
-        self.execute("DELETE FROM open_findings WHERE id = ?", [id])?;
+        if acceptance.sources.is_empty() {
+            self.execute("DELETE FROM open_findings WHERE id = ?", [id])?;
+        }
+        for source in &acceptance.sources {
+            self.execute("DELETE FROM open_findings WHERE id = ? AND source = ?", [id, source])?;
+        }
         // Another collector's decision may come after a part of what it covers has arrived here.
-        if let Some(scope @ (Scope::MissingFiles { stream, .. } | Scope::MissingMessages { stream, .. })) =
-            &acceptance.scope
-        {
+        if let Some(Scope::MissingFiles { stream, .. } | Scope::MissingMessages { stream, .. }) = &acceptance.scope {
             let sql = "SELECT data, number FROM open_findings AS open CROSS JOIN findings ON number = finding
                 WHERE open.stream = ? AND topic IN ('missing-files', 'missing-messages')";
             let open: Vec<(Finding, i64)> = self.rows(sql, [stream], |row| Ok((from_json(row, 0)?, row.get(1)?)))?;
-            for (_, number) in open.iter().filter(|(finding, _)| scope.has_missing(&finding.subject)) {
+            for (_, number) in open.iter().filter(|(finding, _)| has_missing(acceptance, finding)) {
                 self.execute("DELETE FROM open_findings WHERE finding = ?", [number])?;
             }
         }

@@ -54,6 +54,9 @@ pub struct Refused {
     /// The latest time that its source had shown, if the collector's clock was behind that.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reach: Option<Timestamp>,
+    /// The SHA-256 that its sidecar gave.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sha256: Option<String>,
 }
 
 fn is_zero(number: &u64) -> bool {
@@ -65,6 +68,12 @@ impl Refused {
     /// must not take its place. `key` is what its transport knows it by, or its opening if a better copy may come.
     pub fn name_apart(name: &str, key: &str) -> String {
         format!("{name} ({})", hex::encode(&Sha256::digest(key)[..4]))
+    }
+
+    /// The SHA-256 that a good copy has, if that is known. Format 1 kept it only in the reason.
+    pub fn stated_sha256(&self) -> Option<String> {
+        let in_reason = || Some(self.reason.split_once(", and its metadata says ")?.1.to_owned());
+        self.sha256.clone().or_else(in_reason)
     }
 
     /// What another collector may know of it.
