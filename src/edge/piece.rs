@@ -76,8 +76,15 @@ pub enum Audience {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Doubts {
     Refuse,
+    /// Nobody is there to ask, so they are held back behind a gap.
+    Declare,
     /// The operator vouches for them.
     Overrule,
+}
+
+/// Why a backfill stops at a log whose rejected lines stand in the log that was first seen under `other_path`.
+pub fn may_repeat_rejected(other_path: &str) -> String {
+    format!("its rejected lines may repeat the log that was {other_path}; add --force if the partner never had them")
 }
 
 #[derive(Debug, Default)]

@@ -17,6 +17,7 @@ mod row_insights;
 mod scan;
 pub mod search;
 mod sent;
+mod speakers;
 pub mod statement;
 pub mod status;
 mod summary;

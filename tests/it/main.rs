@@ -31,6 +31,7 @@ mod rejected_copies;
 mod relaying;
 mod repairing;
 mod rollups;
+mod scopes;
 mod settings;
 mod site;
 mod succeeding;

@@ -72,8 +72,27 @@ fn a_partner_that_was_away_is_not_sent_an_edited_log_again() {
     let line = lines(1..2).replace(" - - [", "|[");
     let site = after(&format!("sed -i 1d access.log.1; echo '{}' >> access.log.1", line.trim_end()), to_another);
     site.once();
-    assert!(backfill(&site, 1, "logs/access.log.1").contains("may repeat a line of another log"));
-    assert_in_doubt_with_none_sent_twice(&site, 1..2);
+    assert!(backfill(&site, 1, "logs/access.log.1").contains("may repeat the log that was"));
+    assert_eq!(site.ids("out"), all(15_000..15_021));
+    backfill(&site, 0, "--force logs/access.log.1");
+    assert_eq!(site.ids("out").len(), 21 + 20);
+}
+
+#[test]
+fn a_destination_that_catches_up_is_not_sent_an_edited_log_again() {
+    let with_quota = |format: &str| edge(format).replace("hosts: ['*']", "hosts: ['*']\n    quota: 1K");
+    let site = Site::new(&with_quota(RIGHT));
+    site.write("out", "a file in the folder's place");
+    site.write("logs/access.log.1", lines(15_000..15_020));
+    site.write("logs/access.log", lines(15_020..15_021));
+    site.exits(1, "run -c edge.yaml --once");
+    site.shell("sed -i 1d logs/access.log.1");
+    site.write("edge.yaml", with_quota(&RIGHT.replace(" - - [", "|[")));
+    site.exits(1, "run -c edge.yaml --once");
+    site.remove("out");
+    site.write("edge.yaml", with_quota(RIGHT));
+    site.once();
+    assert_in_doubt_with_none_sent_twice(&site, 0..0);
 }
 
 #[test]

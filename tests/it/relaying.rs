@@ -184,3 +184,47 @@ fn a_late_file_of_unknown_times_leaves_no_gap_behind_a_relay_that_has_an_old_fin
     run_each_once(&site);
     assert!(is_complete(&site) && site.totals() == (15, (0..15).sum()));
 }
+
+/// Has a relay forward the folder `out` to the folder of this name, with a quota that 400 records exceed.
+fn relay_to(site: &Site, name: &str, is_relayed: bool) -> String {
+    let source = serde_json::json!({"name": "fleet", "relay": is_relayed, "transport-type": "folder", "endpoint": {"path": "out"}});
+    let transport = serde_json::json!({"name": name, "transport-type": "folder", "endpoint": {"path": name}});
+    let partner =
+        serde_json::json!({"name": "up", "hosts": "*", "quota": "1K", "logging": {"transports": [transport]}});
+    let relay = serde_json::json!({"node": "hub", "state-dir": "hub", "sources": [source], "partners": [partner]});
+    site.write("hub.yaml", relay.to_string());
+    String::from_utf8(site.command("run -c hub.yaml --once").output().unwrap().stderr).unwrap()
+}
+
+fn log_and_send(site: &Site, ids: std::ops::Range<u64>) {
+    site.append("logs/access.log", lines(ids));
+    site.once();
+}
+
+#[test]
+fn a_destination_that_replaces_one_which_is_behind_gets_what_that_had_not_been_given() {
+    let site = Site::new(EDGE);
+    site.write("old", "a file in the folder's place");
+    for ids in [0..400, 400..450] {
+        log_and_send(&site, ids);
+        relay_to(&site, "old", true);
+    }
+    relay_to(&site, "new", true);
+    assert_eq!(site.ids("new"), all(400..450));
+    let sent = site.json("report -c hub.yaml --partner up --json --from 2026-03 --to 2026-04");
+    assert!(sent["complete"] == true && sent["total"]["requests"] == 450, "{sent}");
+}
+
+#[test]
+fn what_came_while_relay_was_off_is_a_gap_and_what_came_before_it_was_ever_on_is_warned_of() {
+    let site = Site::new(EDGE);
+    log_and_send(&site, 0..2);
+    relay_to(&site, "up", false);
+    log_and_send(&site, 2..5);
+    assert!(relay_to(&site, "up", true).contains("is relayed from now on"));
+    log_and_send(&site, 5..12);
+    relay_to(&site, "up", false);
+    assert!(!site.declares("up", "abandoned"));
+    relay_to(&site, "up", true);
+    assert!(site.ids("up") == all(2..5) && site.declares("up", "abandoned"));
+}

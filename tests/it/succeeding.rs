@@ -139,3 +139,28 @@ fn a_new_destination_does_not_hide_what_an_earlier_one_lacks() {
     run_with(&away, &["new"]);
     assert_short(&away.json(&SENT_IN_MARCH.replace("2026-03", "2026-03-02")), "`--destination old`");
 }
+
+#[test]
+fn a_clock_that_was_once_ahead_leaves_later_periods_complete() {
+    let site = with_old();
+    site.append(LOG, lines(5..6));
+    run_with_step(&site, "edge.yaml", 366 * 86_400);
+    run_with(&site, &["new", "old"]);
+    let later = jiff::Timestamp::now() + jiff::SignedDuration::from_hours(24 * 30);
+    let day = later.strftime("%d/%b/%Y").to_string();
+    site.append(LOG, lines(6..9).replace("01/Mar/2026", &day));
+    run_with_step(&site, "edge.yaml", 40 * 86_400);
+    let report = format!("report --json -c edge.yaml --partner one --from {}", later.strftime("%F"));
+    assert_exact(&site.json(&report), 3);
+}
+
+#[test]
+fn a_partner_with_a_new_name_and_a_new_stream_is_told_of_its_old_name() {
+    let site = with_old();
+    site.append(LOG, lines(5..7));
+    site.write("edge.yaml", edge_with_folders(0, &["new"]).replace(r#""one""#, r#""uno""#));
+    site.once();
+    let sent = site.json(&SENT_IN_MARCH.replace("one", "uno"));
+    assert_exact(&sent, 2);
+    assert!(sent["notes"].to_string().contains("`--partner one`"), "{sent}");
+}

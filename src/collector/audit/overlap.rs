@@ -7,10 +7,11 @@ use crate::state::ledger::{Chain, Finding, Subject};
 /// furthest. That one's finding holds the times of all the others.
 const MAX_NEIGHBOURS: usize = 4;
 
-/// What one sender gives two partners is meant to be apart.
+/// What one sender gives two partners, or two scopes of one partner, is meant to be apart.
 fn are_apart(one: &Chain, other: &Chain) -> bool {
-    let both = one.addressee.as_ref().zip(other.addressee.as_ref());
-    both.is_some_and(|(one, other)| one.sender == other.sender && one.partner != other.partner)
+    let Some((one, other)) = one.addressee.as_ref().zip(other.addressee.as_ref()) else { return false };
+    let are_two_scopes = one.scope.is_some() && other.scope.is_some() && one.scope != other.scope;
+    one.sender == other.sender && (one.partner != other.partner || are_two_scopes)
 }
 
 /// Each finding belongs to the stream whose records began later.

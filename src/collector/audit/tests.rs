@@ -214,7 +214,7 @@ fn every_time_that_two_streams_of_a_node_share_is_flagged() {
 #[test]
 fn one_senders_streams_to_different_partners_do_not_overlap() {
     let addressed = |stream, sender: &str, partner: &str| {
-        let addressee = Addressee { sender: sender.to_owned(), partner: partner.to_owned() };
+        let addressee = Addressee { sender: sender.to_owned(), partner: partner.to_owned(), scope: None };
         linked(file(stream, 1), |link| link.addressee = Some(addressee))
     };
     assert_eq!(Collector::with([addressed("a", "s", "p"), addressed("b", "s", "q")]).kinds(), []);

@@ -161,6 +161,8 @@ pub struct Destination {
     pub delivery: Delivery,
     /// Which of the HostIndex's logging objects it belongs to. With none it gets all the partner's records.
     pub scope: Option<usize>,
+    /// Where that object stands in the index.
+    pub scope_place: String,
     /// False where a transform hides `ccid`, which a file's name would give away.
     pub names_files_by_ccid: bool,
     /// Whether it has whitespace records and no `percent-escapes`, so that a stream of version 0.1 keeps its escapes.

@@ -182,6 +182,7 @@ impl Compiler<'_> {
             packaging,
             delivery,
             scope: None,
+            scope_place: String::new(),
             hits: None,
             thinner,
         })

@@ -200,6 +200,7 @@ impl<'c> Compiler<'c> {
         for (number, (place, logging)) in index.loggings.iter().enumerate() {
             for mut destination in self.compile_logging(logging, trust, context)?.destinations {
                 destination.scope = Some(number);
+                destination.scope_place = place.to_string();
                 destination.name = format!("{} for {place}", destination.name);
                 destinations.push(destination);
             }

@@ -50,6 +50,7 @@ impl Committer {
         self.review_all_gaps();
         let new_inputs = self.arrange_inputs()?;
         self.declare_stranded_lines();
+        self.declare_unrelayed()?;
         Ok(new_inputs)
     }
 
@@ -114,27 +115,12 @@ impl Committer {
             self.writers.push(writer);
         }
         for (stream, writer) in known.into_iter().flatten() {
-            let is_successor =
-                |new: &&mut Stream| new.id > known_until && new.partner == stream.partner && new.predecessor.is_none();
-            if let Some(successor) =
-                self.books.streams.iter_mut().find(is_successor).filter(|_| stream.absence != Some(Absence::REMOVED))
-            {
-                successor.predecessor = Some(stream.id);
-            }
             self.books.streams.push(stream);
             self.writers.push(writer);
         }
-        Ok(())
-    }
-
-    /// One time for all that are made together, so that none counts as a latecomer. It is later than any that the known
-    /// streams have seen, since the clock may have stepped back.
-    fn beginning_of_new_streams(&self) -> Timestamp {
-        let seen =
-            |stream: &Stream| [stream.began, stream.highest_watermark, stream.watermark, Some(stream.body.opened)];
-        let latest = self.books.streams.iter().flat_map(seen).flatten().max();
-        let now = clock::now();
-        latest.map_or(now, |latest| now.max(latest + Duration::from_millis(1)))
+        self.note_parts();
+        self.choose_successors(known_until);
+        self.note_read_ahead(known_until, began)
     }
 
     /// A new stream starts from now. It is owed nothing of what has been read.
@@ -201,14 +187,6 @@ impl Committer {
             });
         }
         Ok(())
-    }
-
-    /// A stream that is back in the config may be given what its successor has, so their totals no longer add up.
-    fn end_succession(&mut self, index: usize) {
-        let id = self.books.streams[index].id;
-        if let Some(successor) = self.books.streams.iter().position(|stream| stream.predecessor == Some(id)) {
-            self.outlet(successor).change(|stream| stream.predecessor = None);
-        }
     }
 
     /// Tells a stream that is back in the config of the logs that were read without it.

@@ -6,7 +6,7 @@ use crate::base::id::{LogId, Offset};
 use crate::base::time::TimeSpan;
 use crate::edge::batch::{Choice, Recipients};
 use crate::edge::parse::{Settings, end_of};
-use crate::edge::piece::{Audience, Doubts, Lines, Outcome};
+use crate::edge::piece::{Audience, Lines, Outcome};
 use crate::edge::recognise::extend_print;
 use crate::format::access_log::MAX_LINE;
 use crate::state::ledger::{Aside, AsideReason, Position, Reading, Share};
@@ -72,8 +72,8 @@ impl Committer {
             _ => Delivery::Nobody,
         };
         self.parse(&mut lines, &settings, &delivery)?;
-        if !is_new {
-            self.reconsider(&lines, &settings, &delivery)?;
+        if !is_new && let Some(doubt) = self.reconsider(&lines, &settings, &delivery)? {
+            return Ok(Outcome { obstacle: Some(doubt), ..Outcome::default() });
         }
         let mut outcome = Outcome::default();
         if is_new && !is_aside && !matches!(delivery, Delivery::Nobody) {
@@ -105,7 +105,7 @@ impl Committer {
             outcome.first_rejection = self.quarantine(&lines, &delivery)?;
         }
         if outcome.sent > 0 {
-            self.note_repeat_of_predecessor(&lines, is_new);
+            self.note_backfilled(&lines, is_new);
         }
         self.record_reading(&lines, &end);
         self.record_delivery(&lines, &delivery, &end);
@@ -164,24 +164,6 @@ impl Committer {
             })
         };
         Some((first.range.start, message?))
-    }
-
-    /// Takes note if a stream is being sent lines from before it began, which the one that it took over from may have had.
-    fn note_repeat_of_predecessor(&mut self, lines: &Lines, is_new: bool) {
-        let Audience::One(share, doubts) = &lines.audience else { return };
-        let Some(index) = self.books.destination_of(share.stream) else { return };
-        let coverage = self.books.coverages.get(lines.log, share.stream);
-        let run = coverage.and_then(|coverage| coverage.run_at(lines.start.offset()));
-        let is_its_own = run.is_some_and(|run| !run.account.given.is_empty() || !run.account.owed.is_empty());
-        let was_read_before = !is_new || *doubts == Doubts::Overrule;
-        if self.books.streams[index].predecessor.is_some() && was_read_before && !is_its_own {
-            // The batch's own times leave out the lines that only the present settings read.
-            let times = TimeSpan::around([
-                self.batch.time_span(),
-                self.books.logs.get(lines.log).and_then(|log| log.rejected_times),
-            ]);
-            self.outlet(index).change(|stream| stream.backfilled.extend(times));
-        }
     }
 
     /// Takes note of what the lines say about their log.

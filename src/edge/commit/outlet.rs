@@ -357,6 +357,7 @@ impl Outlet<'_> {
         let addressee = Addressee {
             sender: self.pending.alias(&format!("node {}", packaging.node)),
             partner: self.pending.alias(&format!("partner {}", stream.partner)),
+            scope: stream.scope.as_ref().map(|scope| self.pending.alias(&format!("scope {}", scope.id.0))),
         };
         Link {
             stream: stream.uuid.clone(),

@@ -16,7 +16,7 @@ use crate::base::time::{TimeSet, TimeSpan, Timestamp};
 use crate::edge::batch::{Batch, Counts, Recipients, Rejection};
 use crate::edge::line_time;
 use crate::edge::parse::Settings;
-use crate::edge::piece::{Audience, Doubts, Lines, Outcome, Piece};
+use crate::edge::piece::{Audience, Doubts, Lines, Outcome, Piece, may_repeat_rejected};
 use crate::format::access_log::Parser;
 use crate::format::container::GapKind;
 use crate::state::ledger::{Share, Stream};
@@ -131,7 +131,13 @@ impl Committer {
     }
 
     /// Gives the batch's rejected lines a try with the present settings, unless they may repeat another log.
-    pub(super) fn reconsider(&mut self, lines: &Lines, settings: &Settings, delivery: &Delivery) -> Result<()> {
+    /// Returns the reason if the piece must then not be taken.
+    pub(super) fn reconsider(
+        &mut self,
+        lines: &Lines,
+        settings: &Settings,
+        delivery: &Delivery,
+    ) -> Result<Option<String>> {
         let is_forced = matches!(lines.audience, Audience::One(_, Doubts::Overrule));
         let requests = self.parsing.recoverable(settings, lines.chunk, &self.batch);
         let repeated: BTreeSet<LogId> =
@@ -139,7 +145,11 @@ impl Committer {
         if is_forced || repeated.is_empty() {
             let choices = self.choices_of(delivery)?;
             self.parsing.reconsider(settings, lines.chunk, delivery.recipients(&choices), &mut self.batch);
-            return Ok(());
+            return Ok(None);
+        }
+        if let Audience::One(_, Doubts::Refuse) = lines.audience {
+            let other = repeated.first().and_then(|&other| self.books.logs.get(other));
+            return Ok(Some(may_repeat_rejected(other.map_or("", |other| &other.first_path))));
         }
         self.batch.rejections.iter_mut().for_each(|rejection| MAY_REPEAT.clone_into(&mut rejection.reason));
         for index in self.indexes_of(&self.shares_of(delivery)) {
@@ -148,7 +158,7 @@ impl Committer {
                 self.outlet(index).declare_lasting(GapKind::LogInDoubt, times);
             }
         }
-        Ok(())
+        Ok(None)
     }
 
     fn indexes_of(&self, shares: &[Share]) -> Vec<usize> {

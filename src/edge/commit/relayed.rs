@@ -23,8 +23,16 @@ impl Committer {
         let before = self.relayed_sources.clone();
         for source in &plan.sources {
             if source.relay {
+                let known = self.relayed_sources.get(&source.name);
+                if known.is_none() && !self.state.ledger.read(|db| db.chains(&source.name))?.is_empty() {
+                    tracing::warn!(
+                        "source {:?} is relayed from now on; no partner gets the records that it has already sent",
+                        source.name
+                    );
+                }
+                let unrelayed = known.and_then(|known| known.unrelayed);
                 self.relayed_sources
-                    .insert(source.name.clone(), RelayedSource { hosts: source.hosts.clone(), until: None });
+                    .insert(source.name.clone(), RelayedSource { hosts: source.hosts.clone(), until: None, unrelayed });
             } else if let Some(known) = self.relayed_sources.get_mut(&source.name) {
                 known.until.get_or_insert(last);
             }
@@ -35,10 +43,44 @@ impl Committer {
         Ok(last)
     }
 
+    /// Declares what was passed over of the sources that are relayed again.
+    pub(super) fn declare_unrelayed(&mut self) -> Result<()> {
+        let resumed = self.relayed_sources.values_mut().filter(|source| source.until.is_none());
+        let all: Vec<TimeSpan> = resumed.filter_map(|source| source.unrelayed.take()).collect();
+        if all.is_empty() {
+            return Ok(());
+        }
+        for index in 0..self.books.plan.destinations.len() {
+            all.iter().for_each(|&times| self.outlet(index).declare_lasting(GapKind::Abandoned, times));
+        }
+        self.commit()?;
+        self.state.ledger.write(|db| db.put_single(RELAYED_SOURCES, &self.relayed_sources))
+    }
+
+    /// Lets a new stream go on in the inbox where the one stood that it takes the place of, if both are due the same.
+    fn take_over_cursor(&mut self, index: usize, last: Arrival) {
+        let own = &self.books.streams[index];
+        let is_predecessor = |other: &Stream| Some(other.id) == own.predecessor && other.selection == own.selection;
+        let Some(earlier) = self.books.streams.iter().position(is_predecessor) else { return };
+        let Stream { relayed: Some(cursor), relay_selections, .. } = self.books.streams[earlier].clone() else {
+            return;
+        };
+        self.outlet(index).change(|stream| {
+            stream.relayed = Some(cursor);
+            stream.relay_selections = relay_selections;
+        });
+        self.place_relay_cursor(earlier, last);
+        self.outlet(earlier).change(|stream| stream.left_inbox_unread = false);
+    }
+
     /// `last` is the last file in the inbox. A stream that is out of the config holds no original back.
     pub(super) fn place_relay_cursor(&mut self, index: usize, last: Arrival) {
         let is_configured = index < self.books.plan.destinations.len();
         let relays = self.books.plan.relays();
+        let stream = &self.books.streams[index];
+        if is_configured && stream.predecessor.is_some() && stream.relayed.or(stream.relayed_before_removal).is_none() {
+            self.take_over_cursor(index, last);
+        }
         let mut outlet = self.outlet(index);
         outlet.writer.relay_watermark = None;
         match outlet.stream.relayed {
@@ -46,6 +88,7 @@ impl Committer {
                 stream.relayed = None;
                 stream.relay_selections.clear();
                 stream.relayed_before_removal = Some(cursor);
+                stream.left_inbox_unread = cursor < last;
             }),
             None if is_configured && (relays || outlet.stream.relayed_before_removal.is_some()) => {
                 if outlet.stream.relayed_before_removal.is_some_and(|cursor| cursor < last) {
@@ -55,6 +98,7 @@ impl Committer {
                 outlet.change(|stream| {
                     stream.relayed = Some(last);
                     stream.relayed_before_removal = None;
+                    stream.left_inbox_unread = false;
                 });
             }
             _ => {}
@@ -69,17 +113,18 @@ impl Committer {
     }
 
     pub(super) fn take_relayed(&mut self, file: &Received, destinations: &[usize]) -> Result<()> {
-        let source = self
-            .relayed_sources
-            .get(&file.source)
-            .filter(|source| source.until.is_none_or(|until| file.number <= until));
-        if let Some(source) = source.filter(|_| !file.is_elsewhere && file.records > 0).cloned() {
-            if self.is_loop(file) || !file.is_kept {
-                let times = file.times.unwrap_or(TimeSpan::new(Timestamp::EARLIEST, file.at));
-                destinations.iter().for_each(|&index| self.outlet(index).declare_lasting(GapKind::Upstream, times));
-            } else {
-                self.forward(file, &source, destinations)?;
+        let times = file.times.unwrap_or(TimeSpan::new(Timestamp::EARLIEST, file.at));
+        match self.relayed_sources.get(&file.source).filter(|_| !file.is_elsewhere && file.records > 0).cloned() {
+            None => {}
+            Some(source) if source.until.is_some_and(|until| file.number > until) => {
+                let unrelayed = TimeSpan::around([source.unrelayed, Some(times)]);
+                self.relayed_sources.insert(file.source.clone(), RelayedSource { unrelayed, ..source });
+                self.state.ledger.write(|db| db.put_single(RELAYED_SOURCES, &self.relayed_sources))?;
             }
+            Some(_) if self.is_loop(file) || !file.is_kept => {
+                destinations.iter().for_each(|&index| self.outlet(index).declare_lasting(GapKind::Upstream, times));
+            }
+            Some(source) => self.forward(file, &source, destinations)?,
         }
         for &index in destinations {
             self.outlet(index).change(|stream| {

@@ -5,14 +5,14 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::id::{LogId, Offset};
+use crate::base::id::{LogId, Offset, TermId};
 use crate::config::plan::{Input, Plan};
 use crate::edge::batch::{Batch, Counts, Recipients};
 use crate::edge::books::Books;
 use crate::edge::parse::{Parsing, end_of};
-use crate::edge::piece::{Audience, Doubts, Lines, LogFile, Outcome, Piece, Reader};
+use crate::edge::piece::{Audience, Doubts, Lines, LogFile, Outcome, Piece, Reader, may_repeat_rejected};
 use crate::edge::tail::{self, Chunk, Content, Ending, Identity};
-use crate::state::ledger::{Account, AsideReason, Coverage, Log, Position, Share, Stamp, StreamId};
+use crate::state::ledger::{Account, AsideReason, Coverage, Delay, Log, Position, Share, Stamp, StreamId};
 use crate::sys::error::{Doing, Error, Result};
 use crate::sys::watchdog;
 
@@ -173,14 +173,11 @@ impl Backfiller {
         };
         if self.reads_differently_now(books, log, index, &mut content)? {
             let repeated = match self.doubts {
-                Doubts::Refuse => self.find_repeated(books, log, index, &mut content, path)?,
+                Doubts::Refuse | Doubts::Declare => self.find_repeated(books, log, index, &mut content, path)?,
                 Doubts::Overrule => None,
             };
             if let Some(other) = repeated.and_then(|other| books.logs.get(other)) {
-                return Err(Error::needs_operator(format!(
-                    "its rejected lines may repeat the log that was {}; add --force if the partner never had them",
-                    other.first_path
-                )));
+                return Err(Error::needs_operator(may_repeat_rejected(&other.first_path)));
             }
             self.wants_reread = Some((log, index));
         }
@@ -262,6 +259,8 @@ impl Backfiller {
     fn next_share(&mut self, books: &mut Books, index: usize) -> Option<(Share, Option<Offset>)> {
         let open = self.open.as_mut()?;
         books.settle(open.log, index);
+        let other_scopes = of_other_scopes(books, index);
+        other_scopes.iter().for_each(|&other| books.settle(open.log, other));
         let stream = &books.streams[index];
         let log = books.logs.get(open.log)?;
         let mut problem = None;
@@ -284,10 +283,9 @@ impl Backfiller {
                     open.at = boundary.clone()
                 }
                 boundary => {
-                    break (
-                        Share { stream: stream.id, wanted: account.owed, had: account.given },
-                        boundary.map(Position::offset),
-                    );
+                    let elsewhere = other_scopes.iter().flat_map(|&other| selections_due(books, log.id, other, offset));
+                    let had = account.given.into_iter().chain(elsewhere).collect();
+                    break (Share { stream: stream.id, wanted: account.owed, had }, boundary.map(Position::offset));
                 }
             }
         };
@@ -331,6 +329,22 @@ impl Backfiller {
     }
 }
 
+/// The indexes of the partner's streams for other scopes. A path may have moved here from one of them, with its lines sent.
+fn of_other_scopes(books: &Books, index: usize) -> Vec<usize> {
+    let own = &books.streams[index];
+    let is_other =
+        |other: &usize| books.streams[*other].partner == own.partner && books.streams[*other].is_apart_from(own);
+    if own.scope.is_some() { (0..books.streams.len()).filter(is_other).collect() } else { Vec::new() }
+}
+
+/// The selections under which the stream with this index has been given the lines at an offset, or will be.
+fn selections_due(books: &Books, log: LogId, index: usize, offset: Offset) -> Vec<TermId> {
+    let run = books.coverages.get(log, books.streams[index].id).and_then(|coverage| coverage.run_at(offset));
+    let Some(account) = run.map(|run| &run.account) else { return Vec::new() };
+    let will_catch_up = index < books.plan.destinations.len() && account.is_delayed(Delay::Queued);
+    account.given.iter().chain(account.owed.iter().filter(|_| will_catch_up)).copied().collect()
+}
+
 /// Whether the stream with this index has been given all that was read of a log, or will be by live reading.
 fn has_all_of(books: &Books, log: &Log, index: usize) -> bool {
     let stream = &books.streams[index];
@@ -363,7 +377,9 @@ fn judge_aside(books: &Books, reason: AsideReason, index: usize, doubts: Doubts)
     };
     match doubts {
         Doubts::Overrule => (true, None),
-        Doubts::Refuse => (false, Some(format!("{unsure}; add --force if the partner never had them"))),
+        Doubts::Refuse | Doubts::Declare => {
+            (false, Some(format!("{unsure}; add --force if the partner never had them")))
+        }
     }
 }
 

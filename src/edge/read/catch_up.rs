@@ -159,7 +159,7 @@ impl Reader for CatchUp {
             input: copy.input,
             start: run.start.clone(),
             chunk: &mut self.chunk,
-            audience: Audience::One(share, Doubts::Refuse),
+            audience: Audience::One(share, Doubts::Declare),
             file: LogFile { path: &copy.path, stamp: copy.stamp, ending: Ending::MayGrow, content },
             parsed: None,
         })))

@@ -1,14 +1,14 @@
 //! Reads each log from its cursor, for everyone.
 
 use std::collections::HashSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::base::id::{LogId, Offset};
 use crate::base::record::{Number, Record};
 use crate::config::plan::{Input, StartAt};
 use crate::edge::books::Books;
-use crate::edge::names::family;
+use crate::edge::names::{family, series};
 use crate::edge::piece::{Audience, Lines, LogFile, Outcome, Piece, Reader};
 use crate::edge::tail::{Chunk, Found, Loss, Patience, Tailer};
 use crate::format::access_log::{Line, Parser};
@@ -50,9 +50,11 @@ impl Live {
     pub fn skip_to_start(&mut self, inputs: Vec<usize>, books: &Books) {
         let is_read = |log: &Log| log.cursor.offset() > Offset::START;
         // An input that has only been renamed has read this log's forerunners, and must not skip it.
-        let read: HashSet<PathBuf> =
-            books.logs.all().filter(|log| is_read(log) && !log.is_gone).map(|log| family(&log.path)).collect();
-        let unread = books.logs.all().filter(|log| !is_read(log) && !read.contains(&family(&log.first_path)));
+        let read = || books.logs.all().filter(|log| is_read(log)).flat_map(|log| [&log.path, &log.first_path]);
+        let families: HashSet<PathBuf> = read().map(family).collect();
+        let all_series: HashSet<String> = read().map(|path| series(Path::new(path))).collect();
+        let is_sequel = |path: &str| families.contains(&family(path)) || all_series.contains(&series(Path::new(path)));
+        let unread = books.logs.all().filter(|log| !is_read(log) && !is_sequel(&log.first_path));
         self.starting = Some(Starting { inputs, logs: unread.map(|log| log.id).collect() });
     }
 

@@ -118,6 +118,9 @@ pub struct Addressee {
     pub sender: String,
     /// Stands for the partner. It means something only beside the same `sender`.
     pub partner: String,
+    /// Stands for a scope of the partner's HostIndex, if the stream has only that. Two scopes are apart too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scope: Option<String>,
 }
 
 /// A run of files, some of which hold requests that are late, backfilled or ahead of the clock.

@@ -19,7 +19,7 @@ pub use logs::{
     Aside, AsideReason, Checkpoint, FORGOTTEN, Forgotten, Inode, Log, LostEnd, Position, Reading, Stamp, Trace,
 };
 pub use print::{Anchor, Print};
-pub use streams::{Absence, Body, CommonCcid, OVERSIZED, Part, Stream, StreamId, Thinning, UNDECLARED};
+pub use streams::{Absence, Body, CommonCcid, OVERSIZED, Part, Stream, StreamId, StreamScope, Thinning, UNDECLARED};
 pub use totals::TOTALS_FROM;
 
 pub(super) use check::check;

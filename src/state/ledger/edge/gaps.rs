@@ -25,6 +25,9 @@ pub struct RelayedSource {
     pub hosts: Vec<HostPattern>,
     /// The last file to relay, if its `relay` has been turned off.
     pub until: Option<Arrival>,
+    /// The times of the records that have been passed over since.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unrelayed: Option<TimeSpan>,
 }
 
 impl Db<'_> {

@@ -107,6 +107,15 @@ pub struct Thinning {
     pub declared: Option<TimeSpan>,
 }
 
+/// The hosts and paths that share one logging object of a HostIndex.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StreamScope {
+    /// That of the scope's first stream. It lasts while hosts join and leave the scope.
+    pub id: StreamId,
+    /// Where the logging object stands in the index.
+    pub place: String,
+}
+
 /// Why a stream is sent nothing for now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -130,13 +139,18 @@ pub struct Stream {
     pub name: String,
     /// Where it is pushed to. A destination with another name and the same place carries the stream on.
     pub place: Option<String>,
-    /// When it was made, unless that was in format 1. Streams that were made together have the same time, and a later
-    /// stream has a later one whatever the clock did.
+    /// When it was made, unless that was in format 1. Just the streams that were made together have the same time.
     pub began: Option<Timestamp>,
     /// The partner's stream that left the config as this one came in, and has not come back.
     pub predecessor: Option<StreamId>,
-    /// The times of the lines from before it began that it was sent all the same, if it has a predecessor.
+    /// The times of the lines that were read before it began, and that it was sent all the same.
     pub backfilled: TimeSet,
+    /// The times after `began` of which its partner had already been given requests, as when the clock has stepped back.
+    pub read_ahead: TimeSet,
+    /// Set if it gets the requests of only one scope of its partner's HostIndex.
+    pub scope: Option<StreamScope>,
+    /// Whether it gets only the cache hits that usage reports are made of.
+    pub has_only_hits: bool,
     /// The hosts and paths that it is due.
     pub selection: TermId,
     /// That of the open body.
@@ -157,6 +171,8 @@ pub struct Stream {
     pub relay_selections: Vec<(Arrival, TermId)>,
     /// The last inbox file that it had been given when it left the config.
     pub relayed_before_removal: Option<Arrival>,
+    /// Whether the inbox had later files then, which no successor took over.
+    pub left_inbox_unread: bool,
     /// How many gaps its closed files have declared.
     pub gaps: u64,
     /// The times of the losses that nothing can make good. A gap that touches one is never mended.
@@ -172,6 +188,11 @@ pub struct Stream {
 }
 
 impl Stream {
+    /// Whether two streams of one partner are for different scopes, and so never have the same request.
+    pub fn is_apart_from(&self, other: &Stream) -> bool {
+        self.scope.as_ref().zip(other.scope.as_ref()).is_some_and(|(own, other)| own.id != other.id)
+    }
+
     /// Whether it has never had a record.
     pub fn is_empty(&self) -> bool {
         self.total_records == 0 && self.body.length == 0 && self.left_out == 0

@@ -94,7 +94,7 @@ pub fn upgrade(db: &Db) -> Result<()> {
 }
 
 fn upgrade_relay(db: &Db) -> Result<()> {
-    let source = RelayedSource { hosts: vec![HostPattern::Any], until: None };
+    let source = RelayedSource { hosts: vec![HostPattern::Any], until: None, unrelayed: None };
     let upstreams = db.format_1_notes::<OldUpstream>("relayed")?;
     let sources: BTreeMap<_, _> = upstreams.into_iter().map(|(_, old)| (old.source, source.clone())).collect();
     if sources.is_empty() { Ok(()) } else { db.put_single(RELAYED_SOURCES, &sources) }
