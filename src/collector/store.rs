@@ -9,6 +9,7 @@ mod compact;
 mod copy;
 mod days;
 mod dense;
+mod dictionary;
 mod erase;
 mod expire;
 pub mod iceberg;

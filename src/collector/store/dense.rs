@@ -17,8 +17,9 @@ use crate::sys::error::{Doing, Result};
 /// A row group ends at whichever of these comes first. Each has its own dictionaries, so larger ones take less room.
 const GROUP_ROWS: usize = 131_072;
 const GROUP_MEMORY: usize = 96 << 20;
-/// A reader holds a page and a dictionary of each column.
-const PAGE_SIZE: usize = 4 << 20;
+/// A reader holds a page and a dictionary of each column, and unpacks a whole page for one row.
+const PAGE_SIZE: usize = 1 << 20;
+const DICTIONARY_SIZE: usize = 4 << 20;
 const LEVEL: i32 = 6;
 /// Layouts compare alike at any level.
 const TRIAL_LEVEL: i32 = 1;
@@ -65,7 +66,7 @@ fn with_large_pages(properties: WriterPropertiesBuilder) -> WriterPropertiesBuil
     properties
         .set_data_page_row_count_limit(GROUP_ROWS)
         .set_data_page_size_limit(PAGE_SIZE)
-        .set_dictionary_page_size_limit(PAGE_SIZE)
+        .set_dictionary_page_size_limit(DICTIONARY_SIZE)
 }
 
 fn lay_out(

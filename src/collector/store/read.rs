@@ -14,12 +14,15 @@ use parquet::file::reader::{FileReader, RowGroupReader, SerializedFileReader};
 
 use crate::base::rollup::region_of;
 use crate::collector::store::columns::{self, BATCH, Columns, Values};
+use crate::collector::store::dictionary;
 use crate::collector::store::index::{RowGroup, Sieve, Tail};
 use crate::collector::store::local::{self, Damage};
 use crate::collector::store::pin::Pin;
+use crate::collector::store::row_filter::RowFilter;
 use crate::collector::store::shared::Shared;
 use crate::collector::store::write::{MESSAGE, read_from, to_io};
 use crate::format::column::{self, Column, Content};
+use crate::format::filter::{Type, Value};
 use crate::state::ledger::{Ledger, Segment};
 use crate::sys::crc;
 use crate::sys::error::{Doing, Error, Result};
@@ -140,6 +143,10 @@ fn check(mut file: &File, path: &Path, segment: &Segment) -> Result<()> {
     )))
 }
 
+fn place_of(group: &dyn RowGroupReader, column: &Column) -> Option<usize> {
+    group.metadata().columns().iter().position(|chunk| chunk.column_descr().name() == column.name)
+}
+
 /// An open segment.
 pub struct Reader<'r> {
     file: SerializedFileReader<File>,
@@ -198,11 +205,15 @@ impl Reader<'_> {
         self.file.num_row_groups()
     }
 
+    /// The numbers of a row group's rows.
+    pub fn rows_of(&self, group: usize) -> Result<Range<usize>> {
+        let rows = self.file.metadata().row_groups().get(group).map_or(0, |group| group.num_rows());
+        Ok(0..self.explain(usize::try_from(rows).map_err(ParquetError::from))?)
+    }
+
     /// Shows one row group to `visit`, until it returns false. A column that the segment lacks is null.
     pub fn scan(&self, group: usize, wanted: &[Column], visit: &mut dyn FnMut(&Columns) -> bool) -> Result<()> {
-        let rows = self.file.metadata().row_groups().get(group).map_or(0, |group| group.num_rows());
-        let all = 0..self.explain(usize::try_from(rows).map_err(ParquetError::from))?;
-        self.scan_parts(group, wanted, &[all], &mut |_, batch| visit(batch))
+        self.scan_parts(group, wanted, &[self.rows_of(group)?], &mut |_, batch| visit(batch))
     }
 
     /// The same, of some ranges of its rows, which are in order and apart. `visit` also gets the first row's number.
@@ -239,15 +250,25 @@ impl Reader<'_> {
         Ok(())
     }
 
+    /// The numbers of a row group's rows that match a filter, if a dictionary can tell: the filter must look at one text alone.
+    pub fn rows_by_dictionary(&self, group: usize, filter: &RowFilter) -> Result<Option<Vec<usize>>> {
+        let [column] = filter.columns() else { return Ok(None) };
+        let group = self.explain(self.file.get_row_group(group))?;
+        let Some(at) = place_of(&*group, column).filter(|_| column.kind() == Type::Text) else { return Ok(None) };
+        if group.metadata().column(at).dictionary_page_offset().is_none() {
+            return Ok(None);
+        }
+        let passes = |text: Option<&[u8]>| filter.matches_values(|_| text.map_or(Value::Null, Value::Text));
+        let mut pages = self.explain(group.get_column_page_reader(at))?;
+        self.explain(dictionary::rows_where(&mut *pages, &passes))
+    }
+
     fn explain<T>(&self, outcome: Result<T, ParquetError>) -> Result<T> {
         outcome.map_err(to_io).doing("read", self.path.display())
     }
 
     fn feed(&self, group: &dyn RowGroupReader, column: &Column) -> Result<Feed<'_>, ParquetError> {
-        let open = |column: &Column| {
-            let found = group.metadata().columns().iter().position(|chunk| chunk.column_descr().name() == column.name);
-            found.map(|at| group.get_column_reader(at)).transpose()
-        };
+        let open = |column: &Column| place_of(group, column).map(|at| group.get_column_reader(at)).transpose();
         Ok(match (open(column)?, column.content, self.ledger) {
             (Some(reader), ..) => Feed::Stored(reader),
             (None, Content::Source, _) => Feed::Same(self.source.as_deref()),

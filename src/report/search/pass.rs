@@ -81,6 +81,18 @@ enum Unread<'u> {
     RowGroup(Rc<Reader<'u>>, usize),
 }
 
+/// The ranges to read for some rows, which are in order.
+fn parts_around(rows: impl Iterator<Item = usize>) -> Vec<Range<usize>> {
+    let mut parts: Vec<Range<usize>> = Vec::new();
+    for row in rows {
+        match parts.last_mut() {
+            Some(last) if row - last.end < SHORTEST_SKIP => last.end = row + 1,
+            _ => parts.push(row..row + 1),
+        }
+    }
+    parts
+}
+
 impl<'p> Pass<'p> {
     pub fn new(sieve: Sieve<'p>, fields: &'p [Column], limit: Option<u64>, stop: &'p CancellationToken) -> Pass<'p> {
         Pass { sieve, fields, limit, shown_before: 0, stop }
@@ -156,8 +168,7 @@ impl<'p> Pass<'p> {
         if chosen.is_empty() {
             return Ok(());
         }
-        let runs = chosen.chunk_by(|(one, _), (next, _)| next - one < SHORTEST_SKIP);
-        let parts: Vec<Range<usize>> = runs.map(|run| run[0].0..run[run.len() - 1].0 + 1).collect();
+        let parts = parts_around(chosen.iter().map(|&(row, _)| row));
         let mut chosen = chosen.into_iter().peekable();
         let mut outcome = Ok(());
         reader.scan_parts(group, self.fields, &parts, &mut |first, batch| {
@@ -183,25 +194,33 @@ impl<'p> Pass<'p> {
         let mut columns = vec![column::TIME];
         columns.extend(listed.map(|_| column::FILE_ID));
         let filter_start = columns.len();
-        columns.extend(self.sieve.filter.map_or(&[][..], RowFilter::columns));
+        let matching = self.sieve.filter.map(|filter| reader.rows_by_dictionary(group, filter)).transpose()?.flatten();
+        let filter = self.sieve.filter.filter(|_| matching.is_none());
+        columns.extend(filter.map_or(&[][..], RowFilter::columns));
         let is_of_wanted_file = |batch: &Columns, row| {
             listed.is_none_or(|ids| batch.text(1, row).is_some_and(|id| ids.contains(id)) == files.wants_listed())
         };
         let mut chosen = Vec::new();
-        let mut first = 0;
-        reader.scan(group, &columns, &mut |batch| {
+        let parts = match &matching {
+            Some(rows) => parts_around(rows.iter().copied()),
+            None => Vec::from([reader.rows_of(group)?]),
+        };
+        let mut matching = matching.map(|rows| rows.into_iter().peekable());
+        reader.scan_parts(group, &columns, &parts, &mut |first, batch| {
             for row in 0..batch.rows {
+                if matching.as_mut().is_some_and(|rows| rows.next_if_eq(&(first + row)).is_none()) {
+                    continue;
+                }
                 let time = batch.number(0, row);
                 let key = time.unwrap_or(LAST);
                 let is_due = key >= self.shown_before && sorter.has_use_for(key) && self.sieve.has_time(time);
                 if is_due
-                    && self.sieve.filter.is_none_or(|filter| filter.matches(batch, filter_start, row))
+                    && filter.is_none_or(|filter| filter.matches(batch, filter_start, row))
                     && is_of_wanted_file(batch, row)
                 {
                     chosen.push((first + row, key));
                 }
             }
-            first += batch.rows;
             true
         })?;
         Ok(chosen)

@@ -176,7 +176,11 @@ impl Client {
     fn exchange(&self, request: reqwest::RequestBuilder, body: &Body, name: String) -> Result<Response> {
         let progress = Progress::start();
         let request = body.attach(request, &progress)?;
-        let sent = runtime()?.block_on(async { progress.wait(self.timeout, request.send()).await });
+        let timeout = self.timeout;
+        // A handshake goes deep into the stack, and each source has a thread. So the network's own threads do this.
+        let task = runtime()?.spawn(async move { progress.wait(timeout, request.send()).await });
+        let sent =
+            runtime()?.block_on(task).map_err(|error| Error::passing(format!("cannot reach {name}: {error}")))?;
         let inner = sent
             .ok_or_else(|| Error::passing(format!("cannot reach {name}: no answer in {:?}", self.timeout)))?
             .map_err(|error| failed(&name, error, self.has_certificate))?;
