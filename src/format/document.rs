@@ -89,8 +89,9 @@ impl Document {
         let mut root = serde_json::from_str(&text)
             .or_else(|_| serde_saphyr::from_str::<Value>(&text))
             .map_err(|error| syntax_error(name, &text, &error))?;
+        let positions = positions(name, &text)?;
         drop_nulls(&mut root);
-        Ok(Document { positions: positions(name, &text), ..Document::from_value(name, root) })
+        Ok(Document { positions, ..Document::from_value(name, root) })
     }
 
     /// A document that was put together, and so has no lines.
@@ -140,7 +141,10 @@ fn drop_nulls(value: &mut Value) {
     }
 }
 
-fn positions(name: &str, text: &str) -> HashMap<Vec<String>, Position> {
+/// Within `{ }` a comma ends a value, so the rest of `0,02` is a key with no colon. It must not be dropped as an empty one.
+const STRAY: &str = "this stands within `{ }` with no key; write a number with no comma, put a list in `[ ]`, and quote a text that has a comma";
+
+fn positions(name: &str, text: &str) -> Result<HashMap<Vec<String>, Position>, Error> {
     enum Within {
         Mapping { expects_key: bool },
         Sequence { next: usize },
@@ -163,7 +167,16 @@ fn positions(name: &str, text: &str) -> HashMap<Vec<String>, Position> {
             (Some(Within::Sequence { next }), _) => Some(std::mem::replace(next, *next + 1).to_string()),
             (Some(Within::Mapping { expects_key }), event) => {
                 match (std::mem::replace(expects_key, !*expects_key), event) {
-                    (true, Event::Scalar { value, .. }) => Some(value.to_string()),
+                    (true, Event::Scalar { value, .. }) => {
+                        let after = span.end.byte_offset().and_then(|end| text.get(end..)).unwrap_or_default();
+                        if after.trim_start().starts_with([',', '}']) {
+                            return Err(Error::new(
+                                STRAY,
+                                format!("{name}:{}:{}", span.start.line(), span.start.col() + 1),
+                            ));
+                        }
+                        Some(value.to_string())
+                    }
                     _ => None,
                 }
             }
@@ -177,7 +190,7 @@ fn positions(name: &str, text: &str) -> HashMap<Vec<String>, Position> {
         }
         open.extend(opened);
     }
-    positions
+    Ok(positions)
 }
 
 /// One value of a document. The node of a missing key is null, and its errors point at its parent.

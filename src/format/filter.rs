@@ -46,6 +46,11 @@ impl Filter {
         &self.columns
     }
 
+    /// The texts that it asks the column at this place to equal, or not to.
+    pub fn texts_for(&self, column: usize) -> Vec<&[u8]> {
+        self.condition.texts_for(column)
+    }
+
     /// Whether it is true of a row. As in SQL, unknown is not true. `row` gives a column's value, in that column's type.
     #[inline]
     pub fn matches<'v>(&self, row: impl Fn(usize) -> Value<'v>) -> bool {

@@ -143,7 +143,7 @@ def test_a_bill_that_may_not_be_exact_is_only_a_draft_until_its_gap_is_accepted(
 def test_a_line_or_a_period_that_prices_nothing_is_warned_of(site):
     deliver(site, [(START, "live.example", 200, 10**9)])
     lines = [
-        {"name": where, "per": "GB", "price": 1, "where": where} for where in ["host = 'Live.Example'", "s_cached"]
+        {"name": where, "per": "GB", "price": 1, "where": where} for where in ["host = 'life.example'", "s_cached"]
     ]
     nothing, unknown = invoice(site, {"currency": "USD", "lines": lines}, *MARCH)["cautions"]
     assert "matches no request" in nothing and "no record of the period has" in unknown and unknown in site.said
@@ -168,6 +168,10 @@ def test_the_sender_refuses_a_line_that_needs_its_name_at_the_collector(site):
         ("per: GB", "either `price` or `tiers`"),
         ("per: GB, price: -1", "negative"),
         ("per: GB, price: '0,02'", "no comma"),
+        ("per: GB, price: 0,02", "no comma"),
+        ("price: 1,200.50, per: GB", "no comma"),
+        ("per: GB, tiers: [{up-to: 10,000, price: 2}, {price: 1}]", "no comma"),
+        ("per: GB, price: 1, where: host <> 'CDN.example'", "lower case"),
         ("per: GB, price: 0.1000000000000000001", "in quotes"),
         ("per: GB, tiers: [{up-to: 5, price: 1}]", "add a last tier"),
         ("per: GB, tiers: [{up-to: 5, price: 1}, {up-to: 5, price: 1}, {price: 1}]", "must be above 5"),

@@ -100,6 +100,20 @@ pub trait Summary {
 }
 
 impl Condition {
+    /// The texts that it asks a column to equal, or not to.
+    pub fn texts_for(&self, wanted: usize) -> Vec<&[u8]> {
+        match self {
+            Condition::All(parts) | Condition::Any(parts) => {
+                parts.iter().flat_map(|part| part.texts_for(wanted)).collect()
+            }
+            Condition::In(column, _, values) if *column == wanted => values
+                .iter()
+                .filter_map(|value| if let Scalar::Text(text) = value { Some(&**text) } else { None })
+                .collect(),
+            _ => Vec::new(),
+        }
+    }
+
     pub fn holds<'v>(&self, row: &impl Fn(usize) -> Value<'v>) -> bool {
         match self {
             Condition::Constant(outcome) => *outcome,

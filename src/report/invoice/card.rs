@@ -65,8 +65,19 @@ fn line(node: &Node) -> Result<Line, Error> {
         (price, listed) if listed.is_absent() => vec![Tier { up_to: None, price: number(&price)? }],
         (_, listed) => tiers(&listed)?,
     };
-    let filter = node.get("where").optional(|node| node.check(Filter::parse(&node.text()?, &columns())))?;
+    let filter = node.get("where").optional(filter)?;
     Ok(Line { name: node.get("name").text()?, filter, tariff: Tariff { unit, tiers } })
+}
+
+fn filter(node: &Node) -> Result<Filter, Error> {
+    let filter = node.check(Filter::parse(&node.text()?, &columns()))?;
+    let host = columns().iter().position(|&(name, _)| name == "host");
+    let hosts = host.map(|place| filter.texts_for(place)).unwrap_or_default();
+    if let Some(host) = hosts.into_iter().find(|host| host.iter().any(u8::is_ascii_uppercase)) {
+        let host = String::from_utf8_lossy(host);
+        return Err(node.error(format!("no request has the host `{host}`, with capitals; write it in lower case")));
+    }
+    Ok(filter)
 }
 
 fn columns() -> [(&'static str, Type); Dimension::NAMES.len()] {
