@@ -106,6 +106,10 @@ impl Intake for Inbox<'_> {
         self.state.is_stopping()
     }
 
+    fn has_several_ways(&self) -> bool {
+        self.source.pulls.len() > 1
+    }
+
     fn has_seen(&self, key: &str) -> Result<bool> {
         self.state.ledger.read(|db| db.has_seen(&self.source.name, key))
     }
@@ -456,6 +460,10 @@ impl<'i> Inbox<'i> {
 /// Another file under a refused one's name is another finding, which an acceptance of the first does not cover.
 fn version(earlier: Option<Refused>, candidate: &Candidate) -> u64 {
     let Some(earlier) = earlier else { return 0 };
-    let is_other = earlier.candidate.is_some_and(|known| known.refusal_key != candidate.refusal_key);
+    // A file's key gains its place when its source gains a second way in.
+    let is_same = |known: &str| {
+        candidate.refusal_key.strip_prefix(known).is_some_and(|rest| rest.is_empty() || rest.starts_with(" in "))
+    };
+    let is_other = earlier.candidate.is_some_and(|known| !is_same(&known.refusal_key));
     earlier.version + u64::from(is_other)
 }

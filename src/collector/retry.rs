@@ -34,6 +34,7 @@ fn holds(copy: &Path, source: &Source, hints: &Hints) -> bool {
 pub fn retry(state: &State, source: &Source) -> Result<(u64, u64)> {
     let mut inbox = Inbox::for_retry(state, source);
     let mut awaited = 0;
+    state.ledger.write(|db| db.forget_pages(&source.name))?;
     let mut all = state.ledger.read(|db| db.refused(&source.name))?;
     // A log that has grown must come after its shorter self.
     all.sort_by_key(|refused| refused.at);

@@ -40,6 +40,11 @@ pub struct Member {
 pub trait Intake {
     fn is_stopping(&self) -> bool;
 
+    /// Whether other pullers share its record of what has been seen.
+    fn has_several_ways(&self) -> bool {
+        false
+    }
+
     fn has_seen(&self, key: &str) -> Result<bool>;
 
     fn mark_seen(&mut self, key: &str) -> Result<()>;

@@ -209,10 +209,13 @@ impl<T: Tree> Puller for TreePuller<T> {
             names.filter_map(|name| Some((name.strip_suffix(SIDECAR_SUFFIX)?, name))).collect();
         let last_look = std::mem::take(&mut self.last_look);
         let mut is_any_new = false;
+        // Two folders may well each have a file of one name, size and time.
+        let place = if intake.has_several_ways() { format!(" in {}", self.tree.label()) } else { String::new() };
         for file in files.iter().filter(|file| !is_temporary(&file.name) && !file.name.ends_with(SIDECAR_SUFFIX)) {
             // A file that is uploaded again, or that gains its sidecar, is looked at again.
             let sidecar = sidecars.get(file.name.as_str()).copied();
-            let key = format!("file {} {} {} {}", file.name, file.size, file.modified.0 / SECOND, sidecar.is_some());
+            let key =
+                format!("file {} {} {} {}{place}", file.name, file.size, file.modified.0 / SECOND, sidecar.is_some());
             if intake.is_stopping() || intake.has_seen(&key)? {
                 continue;
             }

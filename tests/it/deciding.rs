@@ -144,3 +144,52 @@ fn compare_warns_of_statements_that_agree_and_are_not_complete() {
         shown.contains("agree") && said.contains("ours.json is not complete") && said.contains("theirs.json is not")
     );
 }
+
+#[test]
+fn a_source_that_turns_to_a_cdns_own_logs_is_not_complete_after_its_chain_has_ended() {
+    let site = Site::new("");
+    send(&site, "a", "out", 0..10, MID_MARCH);
+    site.add_collector("");
+    site.exits(0, "run -c collector.yaml --once");
+    site.exits(0, RETIRE);
+    assert!(has_march(&site, "dcdn"));
+    site.add_collector("logs: {default-host: cdn.example}");
+    assert!(!has_march(&site, "dcdn") && is_complete(&site, "--from 2026-03-01 --to 2026-03-09"));
+}
+
+#[test]
+fn an_acceptance_of_files_with_no_chain_waits_for_those_that_have_come() {
+    let site = Site::new("");
+    site.add_collector("");
+    site.write("collector.yaml", site.read("collector.yaml").replace("flush-interval: 0", "flush-interval: 1h"));
+    let deliver = |name: &str, ids| {
+        site.write("log", lines(ids));
+        site.exits(0, "convert log --default-host cdn.example -o file");
+        site.rename("file", &format!("out/{name}.cdni"));
+    };
+    deliver("first", 0..10);
+    site.exits(0, "run -c collector.yaml --once");
+    let daemon = site.start("collector.yaml");
+    deliver("second", 10..20);
+    wait_until(|| site.json("status -c collector.yaml --json")["sources"][0]["files"] == 2);
+    let audit: Value = serde_json::from_str(&site.exits(1, "audit -c collector.yaml --json").0).unwrap();
+    let id = audit["sources"][0]["findings"][0]["id"].as_str().unwrap();
+    site.exits(0, &format!("accept -c collector.yaml {id} --reason both"));
+    let march = site.json(&format!("report -c collector.yaml --json {MARCH}"));
+    assert!(march["complete"] == false || march["total"]["requests"] == 20, "{march}");
+    daemon.stop();
+}
+
+#[test]
+fn two_folders_may_each_have_a_file_of_one_name_size_and_time() {
+    let site = Site::new("");
+    site.write("a/access.log", lines(10..20));
+    site.write("b/access.log", lines(20..30));
+    site.shell("touch -d 2026-03-02 a/access.log b/access.log");
+    let way = |path| json!({"name": "own", "transport-type": "folder", "endpoint": {"path": path}});
+    let mut first = way("a");
+    first["logs"] = json!({"default-host": "cdn.example"});
+    site.write("collector.yaml", json!({"state-dir": "collected", "sources": [first, way("b")]}).to_string());
+    site.exits(0, "run -c collector.yaml --once");
+    assert_eq!(site.totals().0, 20);
+}

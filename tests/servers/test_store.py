@@ -175,6 +175,77 @@ def test_every_collector_knows_what_one_refused_expects_or_accepted(site, fleet)
     assert b"a stray file" in site.run("audit", "-c", "a")
 
 
+def findings_of_source(site, role):
+    return json.loads(site.run("audit", "-c", role, "--json", status=1))["sources"][0]["findings"]
+
+
+def test_collectors_that_split_a_source_await_each_others_nodes(site, fleet):
+    push(site)
+    site.log(5)
+    site.once("edge")
+    fleet.collector("a", source("one", nodes=["absent"]))
+    fleet.collector("b", source("one", nodes=["edge"]))
+    for role in "ab":
+        site.once(role)
+    for role in ["a", "b", "reader"]:
+        assert "absent" in findings_of_source(site, role)[0]["message"]
+    fleet.collector("a", source("one"))
+    site.once("a")
+    site.run("audit", "-c", "reader")
+
+
+def test_a_bucket_that_is_restored_is_not_mixed_with_what_was_read_of_it(site, fleet):
+    def collect():
+        site.log(5)
+        site.once("edge")
+        site.once("a")
+
+    push(site)
+    fleet.collector("a", source("one"))
+    collect()
+    backup = set(fleet.keys())
+    collect()
+    site.run("audit", "-c", "reader")
+    for key in set(fleet.keys()) - backup:
+        fleet.s3.delete_object(Bucket=fleet.bucket, Key=key)
+    shutil.rmtree(site / "a-state")
+    collect()
+    site.run("audit", "-c", "reader", status=1)
+    assert "restored from a backup" in site.said
+    shutil.rmtree(site / "reader-state")
+    assert json.loads(site.run("report", "-c", "reader", "--json"))["total"]["requests"] == 15
+
+
+def test_a_collector_that_is_restored_learns_of_its_own_later_refusals(site, fleet):
+    push(site)
+    site.log(5)
+    site.once("edge")
+    fleet.collector("a", source("one"))
+    site.once("a")
+    shutil.copytree(site / "a-state", site / "backup")
+    (site / "one/bad").write_text("#version:\tcdni/1.0\r\n")
+    site.once("a", status=1)
+    (site / "one/bad").unlink()
+    shutil.rmtree(site / "a-state")
+    (site / "backup").rename(site / "a-state")
+    assert [finding["kind"] for finding in findings_of_source(site, "a")] == ["quarantined"]
+
+
+def test_a_reader_awaits_the_last_file_of_a_node_that_was_retired_before_it_was_stored(site, fleet):
+    push(site)
+    site.log(5)
+    site.once("edge")
+    fleet.collector("a", source("one"), **{"flush-interval": "1h"})
+    site.once("a")
+    site.start("a")
+    site.log(5)
+    site.once("edge")
+    wait_until(lambda: site.status("a")["sources"][0]["records"] == 10)
+    site.run("retire", "-c", "a", "--reason", "gone", "edge")
+    report = json.loads(site.run("report", "-c", "reader", "--json", "--from", "2020-01", "--to", "2100-01"))
+    assert not report["complete"] or report["total"]["requests"] == 10
+
+
 @pytest.mark.parametrize("is_shared", [False, True])
 def test_retention_removes_whole_days_and_leaves_their_bill(site, fleet, is_shared):
     push(site)

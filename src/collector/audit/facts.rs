@@ -1,6 +1,6 @@
 //! All that an audit needs from the ledger, and the findings that follow from it.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Duration;
 
 use crate::base::id::Sequence;
@@ -35,6 +35,8 @@ pub struct Source {
     pub unchained: Option<Chain>,
     /// The number of the last of those that touches the range.
     pub last_unchained: Option<u64>,
+    /// When the first file came that has no chain, and waits for the store.
+    pub unchained_waits_since: Option<Timestamp>,
     /// Set if it has a CDN's own logs: how long it may be without a request.
     pub quiet_after: Option<Duration>,
     /// Whether the config says that it has them, even if none is stored.
@@ -98,16 +100,20 @@ impl Source {
     fn read(db: &Db, plan: &Plan, name: &str, range: TimeRange, waiting: Vec<Waiting>) -> Result<Source> {
         let configured = plan.sources.iter().find(|own| own.name == name);
         let own = configured.and_then(|own| own.logs.as_ref());
-        let nodes = match configured {
+        let mut nodes = match configured {
             Some(own) => own.nodes.clone(),
             None => db.get(EXPECTED, name)?.unwrap_or_default(),
         };
+        let mut known: HashSet<String> = nodes.iter().map(|node| node.to_ascii_lowercase()).collect();
+        let of_writers = db.expected_by_writers(name)?.into_iter().flat_map(|(_, nodes)| nodes);
+        nodes.extend(of_writers.filter(|node| known.insert(node.to_ascii_lowercase())));
         let mut source = Source {
             name: name.to_owned(),
             nodes,
             streams: Vec::new(),
             unchained: None,
             last_unchained: None,
+            unchained_waits_since: db.first_unchained_waiting(name)?.map(|file| file.at),
             quiet_after: None,
             expects_logs: own.is_some(),
         };
@@ -153,17 +159,18 @@ impl Source {
         self.streams.is_empty() && self.unchained.is_some()
     }
 
-    /// Whether a CDN's own logs stand for some of a range. A source that has had a chain too keeps the time before them.
-    pub fn has_own_logs_in(&self, range: TimeRange) -> bool {
+    /// Whether a CDN's own logs stand for some of a range. A source that has had a chain too keeps the time that it covers.
+    pub fn has_own_logs_in(&self, range: TimeRange, now: Timestamp) -> bool {
         let has_stored = self.quiet_after.is_some();
         if self.streams.is_empty() {
             return has_stored || self.expects_logs;
         }
-        let times = self.unchained.as_ref().and_then(|chain| chain.times).filter(|_| has_stored);
-        times.is_some_and(|times| {
-            let last = if self.expects_logs { Timestamp::LATEST } else { times.last };
-            range.touches(times.first.0, last.0)
-        })
+        let stored = self.unchained.as_ref().and_then(|chain| chain.times).filter(|_| has_stored);
+        let chained_until = self.streams.iter().filter_map(|stream| stream.chain.watermark_at(now)).max();
+        let chained_until = chained_until.unwrap_or(Timestamp::EARLIEST);
+        let come_after = self.expects_logs || stored.is_some_and(|times| times.last > chained_until);
+        let times = TimeSpan::around([stored, come_after.then(|| TimeSpan::new(chained_until, Timestamp::LATEST))]);
+        times.is_some_and(|times| range.touches(times.first.0, times.last.0))
     }
 
     fn finding(&self, subject: Subject, times: TimeSpan, message: String) -> Finding {
@@ -212,8 +219,7 @@ impl Source {
             findings.push(self.never_reported(None));
         }
         findings.extend(refused.into_iter().map(|refused| self.quarantined(refused)));
-        let heard: std::collections::HashSet<String> =
-            self.streams.iter().map(|stream| stream.chain.node.to_ascii_lowercase()).collect();
+        let heard: HashSet<String> = self.streams.iter().map(|stream| stream.chain.node.to_ascii_lowercase()).collect();
         for node in &self.nodes {
             if !heard.contains(&node.to_ascii_lowercase()) && retirements(retired, &self.name, node).next().is_none() {
                 findings.push(self.never_reported(Some(node)));
@@ -355,6 +361,14 @@ impl Facts {
             }
             _ => false,
         }
+    }
+
+    /// Whether a stream was retired with a file that is not in the store yet, perhaps at another collector.
+    pub fn is_retired_ahead_of_store(&self, stream: &Stream) -> bool {
+        let Chain { source, node, stream: id, highest, .. } = &stream.chain;
+        let lasts =
+            retirements(&self.retired, source, node).filter_map(|retirement| retirement.streams.as_ref()?.get(id));
+        lasts.chain([&stream.last]).any(|last| last > highest)
     }
 
     /// The decision that has ended the wait for a stream, if nothing has come from it since.

@@ -71,6 +71,9 @@ pub struct SourceAudit {
     /// Whether it is a CDN's own logs. No acceptance makes those complete.
     #[serde(skip)]
     pub has_own_logs: bool,
+    /// Whether a file that came before that acceptance is not in the store yet.
+    #[serde(skip)]
+    pub awaits_store: bool,
 }
 
 #[derive(Debug, Serialize)]
@@ -111,7 +114,8 @@ impl StreamAudit {
             findings: Vec::new(),
             accepted: Vec::new(),
             silent: retired.is_none() && facts.now.since(last_heard) > patience,
-            awaits_store: stream.has_late_file_waiting || (retired.is_some() && stream.last > chain.highest),
+            awaits_store: stream.has_late_file_waiting
+                || (retired.is_some() && facts.is_retired_ahead_of_store(stream)),
             retired,
             files: stream.files,
             late_records: stream.late_records,
@@ -147,8 +151,9 @@ impl SourceAudit {
         let chainless =
             accepted.iter().find(|finding| source.is_chainless() && finding.kind == FindingKind::Unverifiable);
         let accepted_through = chainless.and_then(|finding| finding.acceptance.as_ref()).map(|decision| decision.at);
-        let has_own_logs = source.has_own_logs_in(facts.range);
-        SourceAudit { source: source.name.clone(), findings, accepted, accepted_through, has_own_logs }
+        let has_own_logs = source.has_own_logs_in(facts.range, facts.now);
+        let awaits_store = source.unchained_waits_since.is_some_and(|since| Some(since) <= accepted_through);
+        SourceAudit { source: source.name.clone(), findings, accepted, accepted_through, has_own_logs, awaits_store }
     }
 }
 
@@ -190,7 +195,8 @@ impl Audit {
     /// Why the range's requests that ended before `until` may not all be there, once each. With no reason, they are.
     pub fn shortfalls(&self, until: Timestamp) -> Vec<String> {
         let mut all = Vec::new();
-        for SourceAudit { source, findings, accepted, accepted_through, has_own_logs } in &self.sources {
+        for SourceAudit { source, findings, accepted, accepted_through, has_own_logs, awaits_store } in &self.sources {
+            all.extend(awaits_store.then(|| format!("{source}: a file that has come is not in the store yet")));
             all.extend(findings.iter().map(|finding| format!("{source}: {}", finding.message)));
             let is_said = findings.iter().any(|finding| finding.kind == FindingKind::Unverifiable);
             if *has_own_logs && !is_said {

@@ -19,7 +19,9 @@ use std::io::{Seek, Write};
 use std::panic::resume_unwind;
 use std::time::Duration;
 
-use crate::base::time::Timestamp;
+use sha2::{Digest, Sha256};
+
+use crate::base::time::{Nanos, Timestamp};
 use crate::collector::store::local::{place, staged_path};
 use crate::collector::store::round::Round;
 use crate::collector::store::{manifest, marks, snapshot};
@@ -27,7 +29,8 @@ use crate::config::plan::{Plan, SharedStore};
 use crate::state::folder::{self, State};
 use crate::state::inbox;
 use crate::state::ledger::{
-    ACCEPTED, Db, ERASURES, EXPECTED, FENCES, IS_PROBED, Ledger, Manifest, RETIRED, SNAPSHOTS, Segment,
+    ACCEPTED, Db, ERASURES, EXPECTED, FENCES, IS_PROBED, Ledger, Manifest, RETIRED, SNAPSHOTS, Segment, Tip,
+    expected_key,
 };
 use crate::sys::clock;
 use crate::sys::disk;
@@ -57,6 +60,19 @@ pub struct Shared<'s> {
     pub(super) store: &'s SharedStore,
     plan: &'s Plan,
     ledger: &'s Ledger,
+}
+
+/// A manifest as it stands in its journal.
+struct Fetched {
+    number: u64,
+    manifest: Manifest,
+    sha256: String,
+}
+
+impl Fetched {
+    fn new(number: u64, manifest: Manifest, bytes: &[u8]) -> Fetched {
+        Fetched { number, manifest, sha256: hex::encode(Sha256::digest(bytes)) }
+    }
 }
 
 fn manifest_name(number: u64) -> String {
@@ -118,9 +134,12 @@ impl<'s> Shared<'s> {
         if newest < last {
             return Err(self.missing(journal, last));
         }
+        if let Some(&(_, written)) = names.iter().find(|(name, _)| *name == manifest_name(last)) {
+            self.check_tip(journal, last, written)?;
+        }
         for numbers in (last + 1..=newest).collect::<Vec<u64>>().chunks(WIDTH) {
-            let manifests: Result<Vec<(u64, Manifest)>> = std::thread::scope(|scope| {
-                let fetch = |&number| scope.spawn(move || Ok((number, self.fetch(journal, number)?)));
+            let manifests: Result<Vec<Fetched>> = std::thread::scope(|scope| {
+                let fetch = |&number| scope.spawn(move || self.fetch(journal, number));
                 let fetches: Vec<_> = numbers.iter().map(fetch).collect();
                 watchdog::rest(|| {
                     fetches.into_iter().map(|fetch| fetch.join().unwrap_or_else(|panic| resume_unwind(panic))).collect()
@@ -129,6 +148,24 @@ impl<'s> Shared<'s> {
             self.apply(journal, &manifests?)?;
         }
         Ok(())
+    }
+
+    /// Fails if the last manifest that was applied is not the one that the bucket now has under its number.
+    fn check_tip(&self, journal: &str, number: u64, written: Nanos) -> Result<()> {
+        let known = self.ledger.read(|db| db.tip(journal))?.filter(|tip| tip.number == number);
+        if known.as_ref().is_some_and(|tip| tip.written == Some(written)) {
+            return Ok(());
+        }
+        let sha256 = self.fetch(journal, number)?.sha256;
+        if known.is_some_and(|tip| tip.sha256 != sha256) {
+            return Err(Error::needs_operator(format!(
+                "{}{MANIFESTS}/{journal}/{} is not the one that this machine has read, as if the bucket had been restored from a backup; start again with an empty `state-dir`",
+                self.store.name,
+                manifest_name(number)
+            )));
+        }
+        let tip = Tip { number, sha256, written: Some(written) };
+        self.ledger.write(|db| if db.last_manifest(journal)? == number { db.put_tip(journal, &tip) } else { Ok(()) })
     }
 
     /// The numbers of the last manifests that a journal's snapshots cover, in order.
@@ -194,22 +231,30 @@ impl<'s> Shared<'s> {
         ))
     }
 
-    fn fetch(&self, journal: &str, number: u64) -> Result<Manifest> {
+    fn fetch(&self, journal: &str, number: u64) -> Result<Fetched> {
         let (name, mut bytes) = (format!("{MANIFESTS}/{journal}/{}", manifest_name(number)), Vec::new());
         if !self.objects.read(&name, &mut bytes)? {
             return Err(self.missing(journal, number));
         }
-        manifest::from_bytes(&bytes)
-            .map_err(|fault| Error::needs_operator(format!("{}{name} {fault}", self.store.name)))
+        let manifest = manifest::from_bytes(&bytes)
+            .map_err(|fault| Error::needs_operator(format!("{}{name} {fault}", self.store.name)))?;
+        Ok(Fetched::new(number, manifest, &bytes))
     }
 
-    fn apply(&self, journal: &str, manifests: &[(u64, Manifest)]) -> Result<()> {
-        if let Some((1, first @ Manifest { base: Some(base), .. })) = manifests.first() {
+    fn apply(&self, journal: &str, manifests: &[Fetched]) -> Result<()> {
+        if let Some(Fetched { number: 1, manifest: first @ Manifest { base: Some(base), .. }, .. }) = manifests.first()
+        {
             self.apply_base(journal, base, first)?;
         }
         let void = self.ledger.write(|db| {
-            let applied = manifests.iter().map(|(number, manifest)| db.apply_manifest(journal, *number, manifest));
-            applied.collect::<Result<Vec<_>>>()
+            let applied = manifests.iter().map(|one| db.apply_manifest(journal, one.number, &one.manifest));
+            let void = applied.collect::<Result<Vec<_>>>()?;
+            if let Some(Fetched { number, sha256, .. }) = manifests.last()
+                && db.last_manifest(journal)? == *number
+            {
+                db.put_tip(journal, &Tip { number: *number, sha256: sha256.clone(), written: None })?;
+            }
+            Ok(void)
         })?;
         if self.ledger.is_copy() {
             return Ok(());
@@ -238,7 +283,7 @@ impl<'s> Shared<'s> {
             }
             if self.objects.create(&format!("{MANIFESTS}/{journal}/{}", manifest_name(last + 1)), &bytes)? {
                 disk::crash_point("manifest-written");
-                return self.apply(journal, &[(last + 1, manifest)]).map(|()| true);
+                return self.apply(journal, &[Fetched::new(last + 1, manifest, &bytes)]).map(|()| true);
             }
             clock::sleep(Duration::from_millis(fastrand::u64(..100)));
             self.catch_up(journal)?;
@@ -336,9 +381,11 @@ impl<'s> Shared<'s> {
 
     /// Tells the other collectors what an audit needs besides files: refusals, expected nodes and decisions.
     pub(super) fn publish_facts(&self) -> Result<()> {
+        let writer = self.ledger.write(|db| db.own_id())?;
         for (source, nodes) in self.plan.sources.iter().map(|source| (&source.name, &source.nodes)) {
-            let (refused, known) =
-                self.ledger.read(|db| Ok((db.unshared(source, db.refused(source)?)?, db.get(EXPECTED, source)?)))?;
+            let (refused, known) = self.ledger.read(|db| {
+                Ok((db.unshared(source, db.refused(source)?)?, db.get(EXPECTED, &expected_key(source, &writer))?))
+            })?;
             if !refused.is_empty() || known.as_ref() != Some(nodes) {
                 self.catch_up(source)?;
                 self.append(source, Manifest { refused, ..Manifest::default() }, |_| Ok(true))?;

@@ -45,7 +45,7 @@ pub use erasures::{ERASURES, Erasure, FENCES, LAST_ERASURE, SWEPT, SweepMark, UN
 pub use finding::{Finding, Kind as FindingKind, Subject};
 pub use lanes::Lane;
 pub use log_file::{LogFile, LogForm, MarkSet, ObjectPrint, OpenEnd, RejectedLines};
-pub use manifests::{EXPECTED, IS_PROBED, JOURNALS, Manifest, SNAPSHOTS, STORE};
+pub use manifests::{EXPECTED, IS_PROBED, JOURNALS, Manifest, SNAPSHOTS, STORE, Tip, expected_key};
 pub use marks::Marks;
 pub use moving::{MOVE, Move};
 pub use received::{Received, Waiting};

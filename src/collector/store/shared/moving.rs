@@ -52,7 +52,7 @@ impl Shared<'_> {
         if !self.objects.read(&name, &mut std::io::sink())? {
             return Ok(false);
         }
-        let base = self.fetch(source, 1)?.base;
+        let base = self.fetch(source, 1)?.manifest.base;
         if base.zip(begun).is_some_and(|(base, begun)| base.starts_with(&begun.id)) {
             return Ok(true);
         }

@@ -5,6 +5,7 @@ use sha2::{Digest, Sha256};
 
 use crate::base::id::Arrival;
 use crate::base::rollup::Sheet;
+use crate::base::time::Nanos;
 use crate::base::traffic::ResponseTimes;
 use crate::state::ledger::collector::decisions::{Acceptance, RETIRED, Retirement};
 use crate::state::ledger::collector::erasures::{Erasure, FENCES};
@@ -14,7 +15,7 @@ use crate::state::ledger::collector::replaced::Rewrite;
 use crate::state::ledger::collector::segments::Segment;
 use crate::state::ledger::collector::summed::UNSUMMED;
 use crate::state::ledger::db::Db;
-use crate::state::ledger::records::{Single, Table};
+use crate::state::ledger::records::{SINGLES, Single, Table, from_record};
 use crate::state::ledger::rollups::Book;
 use crate::sys::error::Result;
 
@@ -26,8 +27,25 @@ pub const IS_PROBED: Single<bool> = Single::new("probed");
 pub const JOURNALS: Table<str, u64> = Table::new("journals");
 /// The number of the last manifest that a snapshot is known to cover, by journal.
 pub const SNAPSHOTS: Table<str, u64> = Table::new("snapshots");
-/// The nodes that a source's own collector expects, by source.
+/// The nodes that a source is expected to have: by source, or in a shared store by [`expected_key`].
 pub const EXPECTED: Table<str, Vec<String>> = Table::new("expected");
+/// By `tip` and the journal's name.
+const TIPS: Table<str, Tip> = Table::new(SINGLES);
+
+/// Collectors that share a source may each expect a part of its nodes.
+pub fn expected_key(source: &str, writer: &str) -> String {
+    format!("{source} {writer}")
+}
+
+/// The last manifest that has been applied, so that another in its place is noticed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tip {
+    pub number: u64,
+    /// Of its bytes.
+    pub sha256: String,
+    /// When a listing says that it was written, once that has been seen.
+    pub written: Option<Nanos>,
+}
 
 /// One commit in a source's journal, or in that of operators' decisions.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -81,6 +99,23 @@ impl Db<'_> {
         Ok(self.get(JOURNALS, journal)?.unwrap_or(0))
     }
 
+    pub fn tip(&self, journal: &str) -> Result<Option<Tip>> {
+        self.get(TIPS, &format!("tip {journal}"))
+    }
+
+    pub fn put_tip(&self, journal: &str, tip: &Tip) -> Result<()> {
+        self.put(TIPS, &format!("tip {journal}"), tip)
+    }
+
+    /// The nodes that each writer of a shared store expects of a source, by writer.
+    pub fn expected_by_writers(&self, source: &str) -> Result<Vec<(String, Vec<String>)>> {
+        let prefix = expected_key(source, "");
+        // No source's name has a space, and `!` is the next character.
+        let sql = "SELECT key, data FROM expected WHERE key >= ? AND key < ?";
+        let rows = self.rows(sql, [&prefix, &format!("{source}!")], |row| from_record(EXPECTED.name, row))?;
+        Ok(rows.into_iter().map(|(key, nodes)| (key[prefix.len()..].to_owned(), nodes)).collect())
+    }
+
     /// Those of the facts that no manifest of this journal has carried.
     pub fn unshared<T: Serialize>(&self, journal: &str, facts: Vec<T>) -> Result<Vec<T>> {
         let mut unshared = Vec::new();
@@ -120,7 +155,7 @@ impl Db<'_> {
         }
         for refused in &manifest.refused {
             self.mark_seen(journal, &shared_key(refused))?;
-            if !is_own {
+            if !is_own || self.has_lost(refused)? {
                 self.mirror_refused(refused)?;
             }
         }
@@ -130,7 +165,10 @@ impl Db<'_> {
         if !manifest.erasures.is_empty() {
             self.put(FENCES, journal, &number)?;
         }
-        manifest.nodes.iter().try_for_each(|nodes| self.put(EXPECTED, journal, nodes))?;
+        if let Some(nodes) = &manifest.nodes {
+            self.remove(EXPECTED, journal)?;
+            self.put(EXPECTED, &expected_key(journal, &manifest.writer), nodes)?;
+        }
         manifest.rewrite.iter().try_for_each(|rewrite| self.apply_rewrite(rewrite, &manifest.writer))?;
         manifest.deleted.iter().try_for_each(|name| self.forget_replaced(name))?;
         manifest.kept_from.iter().try_for_each(|&day| self.remove_days_before(journal, day))?;
@@ -149,6 +187,14 @@ impl Db<'_> {
             self.mark_seen(journal, &shared_key(fact))?;
         }
         Ok(())
+    }
+
+    /// Whether this ledger has no trace of a refusal of its own, as when it has been restored from a backup.
+    fn has_lost(&self, refused: &Refused) -> Result<bool> {
+        let Refused { source, name, candidate, .. } = refused;
+        let is_seen =
+            candidate.as_ref().map_or(Ok(false), |candidate| self.has_seen(source, &candidate.refusal_key))?;
+        Ok(!is_seen && self.refused_as(source, name)?.is_none())
     }
 
     pub(super) fn mirror_refused(&self, refused: &Refused) -> Result<()> {

@@ -186,6 +186,13 @@ impl Db<'_> {
         )
     }
 
+    /// A source's oldest file that has no chain, and waits for the store.
+    pub fn first_unchained_waiting(&self, source: &str) -> Result<Option<Received>> {
+        let sql = "SELECT data FROM received INDEXED BY received_unstored
+            WHERE NOT stored AND source = ? AND stream IS NULL ORDER BY number LIMIT 1";
+        Ok(self.values(sql, [source])?.pop())
+    }
+
     /// The streams that have files waiting for the store.
     pub fn waiting(&self) -> Result<Vec<Waiting>> {
         let sql = "SELECT data, count(*), max(sequence) FROM received INDEXED BY received_unstored

@@ -37,8 +37,14 @@ impl Db<'_> {
 
     /// Has a file pulled again, and with it the pages of a feed that lead to it.
     pub fn forget_seen(&self, source: &str, key: &str) -> Result<()> {
-        let in_scope = "DELETE FROM seen WHERE scope = (SELECT id FROM scopes WHERE name = ?)";
-        self.execute(&format!("{in_scope} AND hash = ?"), (scope(source, key), hash(key)))?;
-        self.execute(in_scope, [pages_of(source)]).map(drop)
+        let sql = "DELETE FROM seen WHERE scope = (SELECT id FROM scopes WHERE name = ?) AND hash = ?";
+        self.execute(sql, (scope(source, key), hash(key)))?;
+        self.forget_pages(source)
+    }
+
+    /// Has a source's feeds walked again, through all their archives.
+    pub fn forget_pages(&self, source: &str) -> Result<()> {
+        self.execute("DELETE FROM seen WHERE scope = (SELECT id FROM scopes WHERE name = ?)", [pages_of(source)])
+            .map(drop)
     }
 }

@@ -14,7 +14,7 @@ use crate::state::ledger::collector::erasures::{ERASURES, Erasure};
 use crate::state::ledger::collector::finding::Finding;
 use crate::state::ledger::collector::lanes::{Lane, STORED_LANES, lane_name};
 use crate::state::ledger::collector::logs::LogsPart;
-use crate::state::ledger::collector::manifests::{EXPECTED, JOURNALS, SNAPSHOTS};
+use crate::state::ledger::collector::manifests::{EXPECTED, JOURNALS, SNAPSHOTS, expected_key};
 use crate::state::ledger::collector::pack::Pack;
 use crate::state::ledger::collector::refused::Refused;
 use crate::state::ledger::collector::replaced::Replaced;
@@ -41,6 +41,8 @@ pub enum SnapshotPart {
     Lane(String, Lane),
     Logs(LogsPart),
     Nodes(Vec<String>),
+    /// Those that one writer of a shared store expects.
+    NodesOf(String, Vec<String>),
     KeptFrom(u64),
     Rollups(Sheet),
     ErasedSums(Sheet),
@@ -81,6 +83,9 @@ impl Db<'_> {
         }
         self.export_logs(source, |part| write(SnapshotPart::Logs(part)))?;
         self.get(EXPECTED, source)?.into_iter().map(SnapshotPart::Nodes).try_for_each(&mut write)?;
+        for (writer, nodes) in self.expected_by_writers(source)? {
+            write(SnapshotPart::NodesOf(writer, nodes))?;
+        }
         self.get(KEPT_FROM, source)?.into_iter().map(SnapshotPart::KeptFrom).try_for_each(&mut write)?;
         self.each_sheet(Book::Collected(source), ALL_BUCKETS, |sheet| write(SnapshotPart::Rollups(sheet)))?;
         self.each_sheet(Book::Erased(source), ALL_BUCKETS, |sheet| write(SnapshotPart::ErasedSums(sheet)))?;
@@ -122,6 +127,7 @@ impl Db<'_> {
             }
             SnapshotPart::Logs(part) => self.import_logs_part(source, part),
             SnapshotPart::Nodes(nodes) => self.put(EXPECTED, source, &nodes),
+            SnapshotPart::NodesOf(writer, nodes) => self.put(EXPECTED, &expected_key(source, &writer), &nodes),
             SnapshotPart::KeptFrom(day) => self.put(KEPT_FROM, source, &day),
             SnapshotPart::Rollups(sheet) => self.put_sheet(Book::Collected(source), &sheet),
             SnapshotPart::ErasedSums(sheet) => self.put_sheet(Book::Erased(source), &sheet),
