@@ -15,7 +15,7 @@ use crate::collector::store::Shared;
 use crate::config::plan::{Cargo, Delivery, Destination, Endpoint, Input, Plan};
 use crate::config::written::Loaded;
 use crate::edge::batch::Worker;
-use crate::edge::input::matching_files;
+use crate::edge::input::{lists, matching_files};
 use crate::edge::serve::Gate;
 use crate::edge::tail;
 use crate::format::access_log::{Caveat, Format, Kind, Line, Parser};
@@ -181,6 +181,11 @@ fn check_input(plan: &Arc<Plan>, input: &Input, out: &mut String) -> Outcome {
     let (mut files, problems) = matching_files(&input.patterns);
     problems.iter().for_each(|problem| tracing::error!("{name}: {problem}"));
     files.sort_by_key(|(_, metadata)| std::cmp::Reverse((metadata.len() > 0, tail::stamp_of(metadata).modified)));
+    let earlier = plan.inputs.iter().take_while(|other| other.name != input.name);
+    let mut shared = earlier.filter_map(|other| Some((other, files.iter().find(|(path, _)| lists(other, path))?)));
+    if let Some((other, (path, _))) = shared.next() {
+        tracing::warn!("{}", tail::shared_file(path, &other.name, &input.name));
+    }
     if let Some(place) = input.inlet.place() {
         writeln!(out, "{name}: reads {place}")?;
     }

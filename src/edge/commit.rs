@@ -7,6 +7,7 @@ mod committer;
 mod destinations;
 mod gaps;
 mod heartbeats;
+mod inputs;
 mod lineage;
 mod lines;
 mod outlet;

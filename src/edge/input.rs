@@ -13,7 +13,8 @@ mod stdin;
 mod syslog;
 
 pub use kind::{Input, Receiving};
-pub use paths::matching_files;
+pub use paths::{lists, matching_files};
+pub use recorder::inherit_notes;
 use recorder::{Recorder, Sender};
 
 use crate::config::plan::{self, Inlet};

@@ -72,7 +72,7 @@ fn has_requests_near(db: &Db, stream: &Stream, period: TimeRange, times: &[TimeS
     Ok(false)
 }
 
-/// Why the sum of a succession may be too high: one stream was backfilled with what an earlier one had.
+/// Why the sum may be too high: one stream was backfilled with what an earlier one had, or ran beside another.
 pub(super) fn counted_twice(db: &Db, counted: &[Succession], period: TimeRange) -> Result<Option<String>> {
     let all = || counted.iter().flatten();
     for later in all().filter(|stream| !stream.backfilled.spans().is_empty()) {
@@ -81,6 +81,23 @@ pub(super) fn counted_twice(db: &Db, counted: &[Succession], period: TimeRange) 
                 let (later, earlier) = (&later.name, &earlier.name);
                 return Ok(Some(format!(
                     "{later} was backfilled with requests that {earlier} may have had, and they count for both; `--destination` shows each alone"
+                )));
+            }
+        }
+    }
+    for pair in counted.iter().flat_map(|succession| succession.windows(2)) {
+        let (successor, former) = (pair[0], pair[1]);
+        let is_of_its_line = |other: &Stream| {
+            counted.iter().any(|line| [other, former].iter().all(|one| line.iter().any(|own| own.id == one.id)))
+        };
+        let ran_beside = |other: &&&Stream| {
+            other.id < successor.id && other.began != successor.began && !other.is_apart_from(former)
+        };
+        for other in all().filter(ran_beside).filter(|other| !is_of_its_line(other)) {
+            if has_requests(db, former, period)? && has_requests(db, other, period)? {
+                let (former, other) = (&former.name, &other.name);
+                return Ok(Some(format!(
+                    "{former} and {other} may have had the same requests, which count for both; `--destination` shows each alone"
                 )));
             }
         }
@@ -104,7 +121,7 @@ pub(super) fn left_out(db: &Db, counted: &[Succession], all: &[Stream], period: 
             }
             None if has_requests(db, other, period)? || !shortfalls(db, other, period)?.is_empty() => {
                 reasons.push(format!(
-                    "these figures leave out a part of the partner's requests; `--destination '{name}'` has it"
+                    "these figures may leave out some of the partner's requests; `--destination '{name}'` has them"
                 ));
             }
             _ => {}
@@ -115,7 +132,8 @@ pub(super) fn left_out(db: &Db, counted: &[Succession], all: &[Stream], period: 
 
 /// The counted stream from whose beginning on, without a break, the counted ones have been due all that `other` was.
 fn stand_in<'s>(counted: &[Succession<'s>], other: &Stream) -> Option<&'s Stream> {
-    let covers = |stream: &&&Stream| !stream.has_only_hits && !stream.is_apart_from(other);
+    let is_of_its_scope = |stream: &Stream| other.scope.is_some() && !stream.is_apart_from(other);
+    let covers = |stream: &&&Stream| !stream.has_only_hits && (stream.scope.is_none() || is_of_its_scope(stream));
     let firsts = counted.iter().filter_map(|succession| succession.iter().take_while(covers).last());
     firsts.min_by_key(|stream| stream.id).copied()
 }

@@ -274,21 +274,3 @@ fn a_shorter_write_delay_moves_no_watermark_until_the_logs_have_been_read_again(
     site.exits(1, "run -c edge.yaml --once");
     assert!(before.is_string() && watermark() == before);
 }
-
-#[test]
-fn an_input_that_is_only_renamed_skips_nothing_for_its_start_at() {
-    let dated = ("logs/access-2026-03-01.log", "logs/access-2026-03-02.log");
-    for (first, second) in [dated, ("logs/access.log.1", LOG)] {
-        let site = Site::new(&EDGE.replace("default-host", "start-at: end, default-host"));
-        site.once();
-        site.write(first, lines(0..5));
-        site.write(second, "");
-        site.once();
-        site.remove(first);
-        site.once();
-        site.append(second, lines(5..12));
-        edit(&site, "name: edge,", "name: web,");
-        site.once();
-        assert_eq!(site.ids("out"), all(0..12), "{first}");
-    }
-}

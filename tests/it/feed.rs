@@ -182,3 +182,12 @@ fn a_file_that_has_changed_in_the_spool_is_not_served() {
     edge.site.write("state/spool/1/1.file", &file);
     assert_eq!(edge.get_as(Some("."), &url, &[]).0, 200);
 }
+
+#[test]
+fn an_edge_that_starts_afresh_gives_its_archives_new_links() {
+    let newest_archive = |edge: Edge| {
+        let link = edge.page("/feeds/one").links.into_iter().find(|link| link.rel == "prev-archive").unwrap().href;
+        link.split_once("/feeds/").unwrap().1.to_owned()
+    };
+    assert_ne!(newest_archive(edge("")), newest_archive(edge("")));
+}

@@ -29,6 +29,7 @@ mod receiving;
 mod recognising;
 mod rejected_copies;
 mod relaying;
+mod renaming;
 mod repairing;
 mod rollups;
 mod scopes;

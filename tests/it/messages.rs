@@ -96,3 +96,23 @@ fn a_failed_connection_names_its_url_once() {
     let said = site.exits(1, "check --connect -c collector.yaml").1;
     assert_eq!(said.matches(&url).count(), 1, "{said}");
 }
+
+#[test]
+fn a_comma_within_braces_does_not_cut_a_value_short_in_silence() {
+    let site = Site::new(&format!("# é\n{}", EDGE.replace("cdn.example}", "cdn.example,other.example}")));
+    let said = site.exits(2, "check -c edge.yaml").1;
+    assert!(said.contains("edge.yaml:3:") && said.contains("put a list in `[ ]`"), "{said}");
+    Site::new(&EDGE.replace("cdn.example}", "cdn.example, format: , }")).exits(0, "check -c edge.yaml");
+}
+
+#[test]
+fn a_file_that_two_inputs_list_is_warned_of() {
+    let site =
+        Site::new(&EDGE.replace("cdn.example}]", "cdn.example}, {name: second, paths: ['logs/b*', 'logs/b/*']}]"));
+    site.write("logs/a.log", lines(0..1));
+    site.write("logs/b/b.log", lines(1..2));
+    let said = || [site.exits(0, "check -c edge.yaml").1, site.once()].map(|said| said.contains("both list"));
+    assert_eq!(said(), [false, false]);
+    site.write("logs/b.log", lines(2..3));
+    assert_eq!(said(), [true, true]);
+}

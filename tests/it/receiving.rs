@@ -151,3 +151,16 @@ fn compressed_standard_input_is_refused_with_the_way_out() {
     assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains("zcat"));
     assert_eq!(site.input()["lines"], 0);
 }
+
+#[test]
+fn an_old_log_that_is_cut_off_in_a_pipe_leaves_its_own_time_incomplete() {
+    let site = site("stdin: true");
+    let mut child = site.command("run -c edge.yaml").stdin(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    child.stdin.as_mut().unwrap().write_all(lines(0..10).as_bytes()).unwrap();
+    wait_until(|| site.files("state/inputs").iter().any(|file| site.read(file).contains("n=9 ")));
+    child.kill().unwrap();
+    child.wait().unwrap();
+    site.once();
+    let march = site.json("report -c edge.yaml --partner one --json --from 2026-03 --to 2026-04");
+    assert!(march["complete"] == false && march["notes"].to_string().contains("may not have reached"), "{march}");
+}

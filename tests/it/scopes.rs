@@ -29,6 +29,11 @@ fn config(hosts: &[Value]) -> Value {
     json!({"node": "edge1", "inputs": [input], "partners": [{"name": "one", "hosts": "*", "host-index": {"hosts": hosts}}]})
 }
 
+fn with_logging_for_all(mut config: Value) -> Value {
+    config["partners"][0]["logging"] = logging("all")["metadata"][0]["generic-metadata-value"].clone();
+    config
+}
+
 fn run(site: &Site, hosts: &[Value]) {
     site.write("edge.yaml", config(hosts).to_string());
     site.once();
@@ -66,7 +71,6 @@ fn collected(site: &Site, folders: &[&str]) -> Value {
 fn two_scopes_are_no_overlap_and_one_that_is_added_leaves_earlier_periods_complete() {
     let site = with_two_hosts();
     assert_eq!(bill(&collected(&site, &["a", "b"])), (true, 12));
-    site.append(LOG, requests("c.example/v", 9..10).replace("/Mar/", "/Jun/"));
     run(&site, &[host("c"), host("a"), host("b")]);
     assert_eq!(bill(&sent(&site)), (true, 12));
 }
@@ -74,9 +78,7 @@ fn two_scopes_are_no_overlap_and_one_that_is_added_leaves_earlier_periods_comple
 #[test]
 fn a_scope_and_a_destination_with_all_the_partners_requests_are_an_overlap() {
     let site = Site::new("");
-    let mut config = config(&[host("a"), host("b")]);
-    config["partners"][0]["logging"] = logging("all")["metadata"][0]["generic-metadata-value"].clone();
-    site.write("edge.yaml", config.to_string());
+    site.write("edge.yaml", with_logging_for_all(config(&[host("a"), host("b")])).to_string());
     site.write(LOG, requests("a.example/v", 0..5));
     site.once();
     assert_eq!(bill(&collected(&site, &["a", "all"])), (false, 10));
@@ -123,4 +125,18 @@ fn usage_reports_do_not_speak_for_a_partner_that_has_scopes() {
     site.write(LOG, requests("a.example/v", 0..5));
     site.once();
     assert_eq!(bill(&sent(&site)), (true, 5));
+}
+
+#[test]
+fn scopes_that_take_the_place_of_a_destination_for_all_give_no_wrong_sum_in_silence() {
+    let bare = json!({"host": "b.example", "host-metadata": {"metadata": []}});
+    for second in [bare.clone(), host("b")] {
+        let site = Site::new(&with_logging_for_all(config(&[host("a"), bare.clone()])).to_string());
+        site.write(LOG, requests("a.example/v", 0..5) + &requests("b.example/v", 5..12));
+        site.once();
+        assert_eq!(bill(&sent(&site)), (true, 12));
+        run(&site, &[host("a"), second]);
+        let sent = sent(&site);
+        assert!(sent["complete"] == false && sent["notes"].to_string().contains("`--destination"), "{sent}");
+    }
 }

@@ -164,3 +164,14 @@ fn a_partner_with_a_new_name_and_a_new_stream_is_told_of_its_old_name() {
     assert_exact(&sent, 2);
     assert!(sent["notes"].to_string().contains("`--partner one`"), "{sent}");
 }
+
+#[test]
+fn what_is_abandoned_is_a_gap_before_the_next_run() {
+    let site = Site::new(&edge_with_folders(0, &["old"]));
+    site.write("old", "a file in the folder's place");
+    site.write(LOG, lines(0..5));
+    site.exits(1, "run -c edge.yaml --once");
+    assert_exact(&site.json(SENT_IN_MARCH), 5);
+    site.exits(0, "abandon -c edge.yaml --partner one");
+    assert_short(&site.json(SENT_IN_MARCH), "gave up");
+}

@@ -15,10 +15,9 @@ use crate::base::quantity::scaled;
 use crate::base::time::Timestamp;
 use crate::config::plan::{Delivery, Destination, Plan};
 use crate::edge::batch::Batch;
-use crate::edge::books::InputBook;
 use crate::edge::parse::Parsing;
 use crate::format::container::GapKind;
-use crate::state::ledger::{Absence, Body, Delay, InputState, Stream, StreamId};
+use crate::state::ledger::{Absence, Body, Delay, Stream, StreamId};
 use crate::state::spool;
 use crate::sys::clock;
 use crate::sys::disk;
@@ -52,34 +51,6 @@ impl Committer {
         self.declare_stranded_lines();
         self.declare_unrelayed()?;
         Ok(new_inputs)
-    }
-
-    /// Puts the inputs' books in the plan's order.
-    fn arrange_inputs(&mut self) -> Result<Vec<usize>> {
-        let books = &mut self.books;
-        let mut known = std::mem::take(&mut books.inputs);
-        let mut new = Vec::new();
-        for (index, input) in books.plan.inputs.iter().enumerate() {
-            let mut book = match known.iter().position(|book| book.name == input.name) {
-                Some(at) => known.swap_remove(at),
-                None => {
-                    new.push(index);
-                    InputBook::new(&self.state.folder, input.name.clone(), InputState::default())
-                }
-            };
-            let settings = Some(match book.state.settings {
-                Some(known) => books.terms.renew(known, input.settings.clone()),
-                None => books.terms.id_of(input.settings.clone()),
-            });
-            book.state.settings = settings;
-            book.has_changed = true;
-            book.quarantine_size = input.quarantine_size;
-            books.inputs.push(book);
-        }
-        books.inputs.extend(known);
-        disk::make_folder(&self.state.folder.join("quarantine"))?;
-        books.inputs.iter_mut().try_for_each(InputBook::recover_quarantine)?;
-        Ok(new)
     }
 
     /// Puts the streams in the order of the plan's destinations.

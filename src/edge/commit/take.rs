@@ -92,7 +92,12 @@ impl Committer {
             let mut outlet = self.outlet(index);
             if is_current {
                 // It goes back only with the clock.
-                outlet.stream.watermark = outlet.stream.watermark.max(inputs.min(relayed)).min(Some(now));
+                let watermark = outlet.stream.watermark.max(inputs.min(relayed)).min(Some(now));
+                // Only the first is worth a commit of its own. Later ones are saved with the stream's next change.
+                match outlet.stream.watermark.is_none() && watermark.is_some() {
+                    true => outlet.change(|stream| stream.watermark = watermark),
+                    false => outlet.stream.watermark = watermark,
+                }
             }
             let closes = match closing {
                 // A detached stream adds no empty files to a backlog that is already too large.

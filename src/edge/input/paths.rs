@@ -11,6 +11,14 @@ pub struct Paths {
     patterns: Vec<String>,
 }
 
+/// Whether one of an input's patterns matches a path.
+pub fn lists(input: &plan::Input, path: &Path) -> bool {
+    let options = glob::MatchOptions { require_literal_separator: true, ..glob::MatchOptions::new() };
+    let matches =
+        |pattern: &String| glob::Pattern::new(pattern).is_ok_and(|pattern| pattern.matches_path_with(path, options));
+    input.patterns.iter().any(matches)
+}
+
 impl Paths {
     pub fn new(input: &plan::Input) -> Paths {
         Paths { patterns: input.patterns.clone() }

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
@@ -14,6 +14,7 @@ use super::kind::{Input, Listing, Receiving};
 use super::receiver::{Arrived, Receiver};
 use super::recording::{self, Recording};
 use crate::base::time::Timestamp;
+use crate::config::plan::Inlet;
 use crate::sys::clock::{self, Moment};
 use crate::sys::disk;
 use crate::sys::error::{Doing, Error, Result};
@@ -42,6 +43,17 @@ struct Notes {
     complete_until: Option<Timestamp>,
     /// Those that partners have not been told of yet.
     losses: Vec<(String, Timestamp)>,
+}
+
+/// Has a new input that receives lines answer for the time since the one with this folder stopped, whose place it may take.
+pub fn inherit_notes(folder: &Path, heir: &Inlet) -> Result<()> {
+    let (Inlet::Syslog { folder: own, .. } | Inlet::Stdin { folder: own }) = heir else { return Ok(()) };
+    let path = folder.join(NOTES);
+    if !path.exists() || own.join(NOTES).exists() {
+        return Ok(());
+    }
+    disk::make_folder(own)?;
+    disk::write_private(&own.join(NOTES), &fs::read(&path).doing("read", path.display())?)
 }
 
 /// What the receiving thread shares.

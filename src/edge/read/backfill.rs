@@ -77,6 +77,7 @@ pub struct Backfiller {
     pub wants_reread: Option<(LogId, usize)>,
 }
 
+/// A `*` reaches into folders here, so that a log in an archive below an input's own counts as that input's.
 fn lists(input: &Input, path: &Path) -> bool {
     input.patterns.iter().any(|pattern| glob::Pattern::new(pattern).is_ok_and(|pattern| pattern.matches_path(path)))
 }

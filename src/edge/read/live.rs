@@ -50,9 +50,13 @@ impl Live {
     pub fn skip_to_start(&mut self, inputs: Vec<usize>, books: &Books) {
         let is_read = |log: &Log| log.cursor.offset() > Offset::START;
         // An input that has only been renamed has read this log's forerunners, and must not skip it.
-        let read = || books.logs.all().filter(|log| is_read(log)).flat_map(|log| [&log.path, &log.first_path]);
-        let families: HashSet<PathBuf> = read().map(family).collect();
-        let all_series: HashSet<String> = read().map(|path| series(Path::new(path))).collect();
+        let is_inherited =
+            |log: &Log| inputs.iter().any(|&input| log.input.as_ref() == Some(&books.plan.inputs[input].name));
+        let read = || books.logs.all().filter(|log| is_read(log));
+        let families: HashSet<PathBuf> =
+            read().filter(|log| !log.is_gone || is_inherited(log)).map(|log| family(&log.path)).collect();
+        let all_series: HashSet<String> =
+            read().filter(|log| is_inherited(log)).map(|log| series(Path::new(&log.first_path))).collect();
         let is_sequel = |path: &str| families.contains(&family(path)) || all_series.contains(&series(Path::new(path)));
         let unread = books.logs.all().filter(|log| !is_read(log) && !is_sequel(&log.first_path));
         self.starting = Some(Starting { inputs, logs: unread.map(|log| log.id).collect() });

@@ -34,7 +34,8 @@ impl Visit<'_> {
         Ok(Some((feed, self.state.ledger.read(|db| db.stream_id(&feed.partner, &feed.name))?)))
     }
 
-    fn page(&self, feed: &Destination, number: u64, files: &[File], kind: PageKind) -> String {
+    /// `query` is from [`archive_query`].
+    fn page(&self, feed: &Destination, query: &str, number: u64, files: &[File], kind: PageKind) -> String {
         let url = format!("{}/feeds/{}", self.base, feed.partner);
         let node = &feed.packaging.node;
         let is_archive = matches!(kind, PageKind::Archive);
@@ -42,7 +43,7 @@ impl Visit<'_> {
             PageKind::Archive => number > 1,
             PageKind::Subscription { first_live } => (1..number).contains(&first_live),
         };
-        let archive = |number: u64| format!("{url}/archive/{number}");
+        let archive = |number: u64| format!("{url}/archive/{number}{query}");
         let mut links =
             vec![("self", if is_archive { archive(number) } else { url.clone() }), ("current", url.clone())];
         links.extend(links_back.then(|| ("prev-archive", archive(number - 1))));
@@ -74,6 +75,15 @@ impl Visit<'_> {
     }
 }
 
+/// Tells a stream's archives from those of an earlier one, which had the same numbers. A stream of version 0.1 keeps its URLs.
+fn archive_query(visit: &Visit, stream: Option<StreamId>) -> Result<String> {
+    let stream = stream.map(|id| visit.state.ledger.read(|db| db.stream(id))).transpose()?.flatten();
+    Ok(stream
+        .filter(|stream| stream.began.is_some())
+        .map(|stream| format!("?stream={}", stream.uuid))
+        .unwrap_or_default())
+}
+
 /// A file's id, and the extension of the name that it would be pushed under.
 fn file_name(file: &File) -> String {
     let extension = ["tar.gz", "cdni", "json", "jsonl", "csv", "pb"]
@@ -91,7 +101,7 @@ pub(super) fn subscription(visit: &Visit) -> Result<Response> {
         Ok((number, db.page(stream, number)?, db.first_live_page(stream)?))
     })?;
     files.retain(|file| file.state == crate::state::ledger::FileState::Sealed);
-    let xml = visit.page(feed, number, &files, PageKind::Subscription { first_live });
+    let xml = visit.page(feed, &archive_query(visit, stream)?, number, &files, PageKind::Subscription { first_live });
     let max_age = (feed.packaging.cut.interval / SECOND / 10).clamp(1, 60);
     Ok(visit.document(xml, atom::MEDIA_TYPE, &format!("private, max-age={max_age}")))
 }
@@ -109,6 +119,10 @@ pub(super) fn archive(visit: &Visit, name: &str) -> Result<Response> {
     Ok(match () {
         () if number >= last => StatusCode::NOT_FOUND.into_response(),
         () if first_live == 0 || number < first_live => StatusCode::GONE.into_response(),
-        () => visit.document(visit.page(feed, number, &files, PageKind::Archive), atom::MEDIA_TYPE, IMMUTABLE),
+        () => visit.document(
+            visit.page(feed, &archive_query(visit, Some(stream))?, number, &files, PageKind::Archive),
+            atom::MEDIA_TYPE,
+            IMMUTABLE,
+        ),
     })
 }

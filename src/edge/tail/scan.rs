@@ -14,6 +14,7 @@ use super::loss::{Loss, SETTLING};
 use super::tailer::{Patience, Progress, Scanning, Tailer};
 use crate::base::id::{LogId, Offset};
 use crate::base::time::Timestamp;
+use crate::config::plan::Inlet;
 use crate::edge::books::Logs;
 use crate::edge::names::{are_related, series};
 use crate::state::ledger::{EmptyFile, Inode, Log, Stamp};
@@ -37,6 +38,14 @@ fn neighbours<'p>(paths: impl Iterator<Item = &'p String>) -> HashMap<Inode, (Pa
     let entries = folders.into_iter().filter_map(|folder| fs::read_dir(folder).ok()).flatten().flatten();
     let files = entries.filter_map(|entry| Some((entry.path(), entry.metadata().ok().filter(Metadata::is_file)?)));
     files.map(|found| (stamp_of(&found.1).inode, found)).collect()
+}
+
+/// What to tell an operator whose inputs `first` and `second` both list a file.
+pub fn shared_file(path: &Path, first: &str, second: &str) -> String {
+    format!(
+        "the inputs {first:?} and {second:?} both list {}, and only the first reads it; narrow its `paths`, or put {second:?} first",
+        path.display()
+    )
 }
 
 impl Tailer {
@@ -85,10 +94,18 @@ impl Tailer {
             self.inputs[index].waits = listing.waits;
             self.inputs[index].closed = listing.closed.into_iter().collect();
             let input = &self.plan.inputs[index];
+            // What is piped in may be an old log, so its lost lines may follow on from the last that was read.
+            let piped_until = || {
+                let own = logs.all().filter(|log| log.input.as_ref() == Some(&input.name));
+                let last = own.filter_map(|log| Some((log.id, log.times?.last))).max().map(|(_, last)| last);
+                last.or(Some(Timestamp::EARLIEST).filter(|_| !listing.files.is_empty()))
+            };
+            let is_piped = matches!(input.inlet, Inlet::Stdin { .. }) && !listing.losses.is_empty();
+            let piped_until = is_piped.then(piped_until).flatten().unwrap_or(Timestamp::LATEST);
             losses.extend(listing.losses.into_iter().map(|(cause, since)| Loss {
                 input: Some(index),
                 log: None,
-                since: Some(since - input.write_delay),
+                since: Some(since.min(piped_until) - input.write_delay),
                 until: clock::now(),
                 unread: 0,
                 message: format!("input {:?}: {cause}", input.name),
@@ -128,6 +145,8 @@ impl Tailer {
             file.input = input;
             file.is_deleted = false;
             file.observe(metadata, file.cursor(logs));
+        } else if file.input != input && !std::mem::replace(&mut self.scanning.has_told_of_shared_file, true) {
+            tracing::warn!("{}", shared_file(&path, &self.plan.inputs[file.input].name, &self.plan.inputs[input].name));
         }
         file
     }

@@ -79,6 +79,8 @@ pub(super) struct Scanning {
     /// How long the last scan took. Folders with very many files are scanned less often.
     pub took: Duration,
     pub is_hurried: bool,
+    /// Whether the operator has been told that two inputs list one file.
+    pub has_told_of_shared_file: bool,
     /// When the last scan began.
     pub began: Timestamp,
     /// The logs that lack content which they had, and since when.
@@ -114,7 +116,9 @@ impl Tailer {
     pub fn set_plan(&mut self, books: &mut Books) {
         let plan = Arc::clone(&books.plan);
         self.files.retain(|_, file| {
-            let input = plan.inputs.iter().position(|input| input.name == self.plan.inputs[file.input].name);
+            let named = |name: &String| plan.inputs.iter().position(|input| input.name == *name);
+            let heir = || named(file.log(&books.logs)?.input.as_ref()?);
+            let input = named(&self.plan.inputs[file.input].name).or_else(heir);
             file.input = input.unwrap_or(0);
             input.is_some()
         });

@@ -9,7 +9,7 @@ use crate::base::time::TimeSpan;
 use crate::format::container::{Gap, GapKind};
 use crate::format::route::HostPattern;
 use crate::state::ledger::db::{Db, from_json, to_json};
-use crate::state::ledger::edge::streams::{Stream, StreamId, Thinning};
+use crate::state::ledger::edge::streams::{Stream, StreamId, Thinning, UNDECLARED};
 use crate::state::ledger::records::{Single, Table};
 use crate::sys::error::Result;
 
@@ -55,7 +55,8 @@ impl Db<'_> {
 
     /// Those, and the gaps that its open body has or will be given.
     pub fn open_gaps(&self, stream: &Stream) -> Result<Vec<Gap>> {
-        let mut gaps = [self.declared_gaps(stream)?, stream.body.gaps.clone()].concat();
+        let undeclared = self.get(UNDECLARED, &stream.uuid)?.unwrap_or_default();
+        let mut gaps = [self.declared_gaps(stream)?, stream.body.gaps.clone(), undeclared].concat();
         if let Some(Thinning { times, .. }) = stream.thinning {
             let last = stream.watermark.unwrap_or(times.last).max(times.last);
             let present = [Gap::new(GapKind::Filtered, TimeSpan::new(times.first, last))];

@@ -99,6 +99,8 @@ pub struct InputState {
     pub lost_bytes: u64,
     /// How many bytes are held back because another log may have had their lines.
     pub held_bytes: u64,
+    /// Whether it was out of the config at the last start or reload.
+    pub has_left: bool,
     /// Whether it has left the config with received lines unread, and that has been declared.
     pub has_stranded_lines: bool,
     pub empty_files: Vec<EmptyFile>,
