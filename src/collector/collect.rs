@@ -20,6 +20,9 @@ use crate::transport::{self, Pass, Puller};
 /// How long the row of a stored batch of messages outlives its original.
 const BATCH_ROW_AGE: Duration = Duration::from_secs(3600);
 
+/// Each source begins this long after the one before, so that a thousand do not all have a file in memory at once.
+const STAGGER: Duration = Duration::from_millis(15);
+
 /// One of a source's redundant ways in.
 struct Way {
     connection: Connection,
@@ -65,6 +68,8 @@ fn join(state: &State, source: &str) {
 /// Follows one source until the process stops or the source leaves the config.
 pub fn follow(state: &State, name: &str) {
     let _span = tracing::info_span!("collect", source = name).entered();
+    let place = state.plan().sources.iter().position(|source| source.name == name).unwrap_or(0);
+    state.sleep(Sleeper::Collection(name.to_owned()), STAGGER * place as u32);
     join(state, name);
     let mut current: Option<(Arc<Plan>, Vec<Way>)> = None;
     while !state.is_stopping() {

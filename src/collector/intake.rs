@@ -321,7 +321,8 @@ impl<'i> Inbox<'i> {
     /// Fills `file`, and returns what a sidecar or the transport says of it.
     fn pull(&self, file: &File, path: &Path, download: Download) -> Result<Result<Option<Box<Description>>, Refusal>> {
         let limit = self.source.maximum_file_size;
-        let mut out = Limited { inner: BufWriter::with_capacity(128 << 10, file), room: limit, is_over: false };
+        // A thousand sources may be pulling at once, and what they write comes in large pieces anyway.
+        let mut out = Limited { inner: BufWriter::with_capacity(16 << 10, file), room: limit, is_over: false };
         let pulled = download(&mut out).and_then(|pulled| out.flush().doing("write", path.display()).map(|()| pulled));
         match pulled {
             Ok(Pulled::Whole(description)) => Ok(Ok(description)),
