@@ -181,10 +181,9 @@ fn check_input(plan: &Arc<Plan>, input: &Input, out: &mut String) -> Outcome {
     let (mut files, problems) = matching_files(&input.patterns);
     problems.iter().for_each(|problem| tracing::error!("{name}: {problem}"));
     files.sort_by_key(|(_, metadata)| std::cmp::Reverse((metadata.len() > 0, tail::stamp_of(metadata).modified)));
-    let earlier = plan.inputs.iter().take_while(|other| other.name != input.name);
-    let mut shared = earlier.filter_map(|other| Some((other, files.iter().find(|(path, _)| lists(other, path))?)));
-    if let Some((other, (path, _))) = shared.next() {
-        tracing::warn!("{}", tail::shared_file(path, &other.name, &input.name));
+    let earlier = || plan.inputs.iter().take_while(|other| other.name != input.name);
+    if !files.is_empty() && files.iter().all(|(path, _)| earlier().any(|other| lists(other, path))) {
+        tracing::warn!("{name}: {}", tail::ONLY_OTHERS_FILES);
     }
     if let Some(place) = input.inlet.place() {
         writeln!(out, "{name}: reads {place}")?;

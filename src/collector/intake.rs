@@ -461,10 +461,6 @@ impl<'i> Inbox<'i> {
 /// Another file under a refused one's name is another finding, which an acceptance of the first does not cover.
 fn version(earlier: Option<Refused>, candidate: &Candidate) -> u64 {
     let Some(earlier) = earlier else { return 0 };
-    // A file's key gains its place when its source gains a second way in.
-    let is_same = |known: &str| {
-        candidate.refusal_key.strip_prefix(known).is_some_and(|rest| rest.is_empty() || rest.starts_with(" in "))
-    };
-    let is_other = earlier.candidate.is_some_and(|known| !is_same(&known.refusal_key));
+    let is_other = earlier.candidate.is_some_and(|known| known.refusal_key != candidate.refusal_key);
     earlier.version + u64::from(is_other)
 }

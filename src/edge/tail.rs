@@ -20,5 +20,5 @@ pub use chunk::{Chunk, Ending, Outcome};
 pub use content::{Content, stamp_of};
 pub use identity::{Identity, identify, key_of, may_belong_to, unread_bytes};
 pub use loss::Loss;
-pub use scan::shared_file;
+pub use scan::ONLY_OTHERS_FILES;
 pub use tailer::{Found, Patience, Progress, Tailer};

@@ -85,24 +85,31 @@ pub(super) fn counted_twice(db: &Db, counted: &[Succession], period: TimeRange) 
             }
         }
     }
-    for pair in counted.iter().flat_map(|succession| succession.windows(2)) {
-        let (successor, former) = (pair[0], pair[1]);
-        let is_of_its_line = |other: &Stream| {
-            counted.iter().any(|line| [other, former].iter().all(|one| line.iter().any(|own| own.id == one.id)))
-        };
-        let ran_beside = |other: &&&Stream| {
-            other.id < successor.id && other.began != successor.began && !other.is_apart_from(former)
-        };
-        for other in all().filter(ran_beside).filter(|other| !is_of_its_line(other)) {
-            if has_requests(db, former, period)? && has_requests(db, other, period)? {
-                let (former, other) = (&former.name, &other.name);
-                return Ok(Some(format!(
-                    "{former} and {other} may have had the same requests, which count for both; `--destination` shows each alone"
-                )));
-            }
+    for (former, other) in side_by_side(counted) {
+        if has_requests(db, former, period)? && has_requests(db, other, period)? {
+            let (former, other) = (&former.name, &other.name);
+            return Ok(Some(format!(
+                "{former} and {other} may have had the same requests, which count for both; `--destination` shows each alone"
+            )));
         }
     }
     Ok(None)
+}
+
+/// Each stream that has been succeeded, with each of another succession that was due some of the same requests meanwhile.
+fn side_by_side<'s>(counted: &[Succession<'s>]) -> Vec<(&'s Stream, &'s Stream)> {
+    let mut pairs = Vec::new();
+    for (place, succession) in counted.iter().enumerate() {
+        for pair in succession.windows(2) {
+            let (successor, former) = (pair[0], pair[1]);
+            for &other in counted[..place].iter().chain(&counted[place + 1..]).flatten() {
+                if other.is_older_than(successor) && !other.is_apart_from(former) {
+                    pairs.push((former, other));
+                }
+            }
+        }
+    }
+    pairs
 }
 
 /// Why the sum may be too low: a stream that is not counted was due requests that no counted one was.
@@ -140,10 +147,7 @@ fn stand_in<'s>(counted: &[Succession<'s>], other: &Stream) -> Option<&'s Stream
 
 /// Whether `earlier` was given a request of the period, or may lack one, from before `later` began.
 fn had_requests_before(db: &Db, earlier: &Stream, later: &Stream, period: TimeRange) -> Result<bool> {
-    // Ids give the order, since the clock may have stepped back in between.
-    let Some(began) = later.began.filter(|_| earlier.id < later.id && earlier.began != later.began) else {
-        return Ok(false);
-    };
+    let Some(began) = later.began.filter(|_| earlier.is_older_than(later)) else { return Ok(false) };
     if has_requests_near(db, earlier, period, later.read_ahead.spans())? {
         return Ok(true);
     }

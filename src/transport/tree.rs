@@ -209,14 +209,16 @@ impl<T: Tree> Puller for TreePuller<T> {
             names.filter_map(|name| Some((name.strip_suffix(SIDECAR_SUFFIX)?, name))).collect();
         let last_look = std::mem::take(&mut self.last_look);
         let mut is_any_new = false;
-        // Two folders may well each have a file of one name, size and time.
-        let place = if intake.has_several_ways() { format!(" in {}", self.tree.label()) } else { String::new() };
+        let label = self.tree.label().to_string();
         for file in files.iter().filter(|file| !is_temporary(&file.name) && !file.name.ends_with(SIDECAR_SUFFIX)) {
             // A file that is uploaded again, or that gains its sidecar, is looked at again.
             let sidecar = sidecars.get(file.name.as_str()).copied();
-            let key =
-                format!("file {} {} {} {}{place}", file.name, file.size, file.modified.0 / SECOND, sidecar.is_some());
-            if intake.is_stopping() || intake.has_seen(&key)? {
+            let plain = format!("file {} {} {} {}", file.name, file.size, file.modified.0 / SECOND, sidecar.is_some());
+            // Two folders may well each have a file of one name, size and time. What a source took while it had one way
+            // in, or under version 0.1, stays known by its plain key.
+            let placed = format!("{plain} in {label}");
+            let (key, former) = if intake.has_several_ways() { (placed, plain) } else { (plain, placed) };
+            if intake.is_stopping() || intake.has_seen(&key)? || intake.has_seen(&former)? {
                 continue;
             }
             if pass == Pass::Routine && last_look.get(&file.name) != Some(&(file.size, file.modified)) {

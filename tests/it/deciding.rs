@@ -189,7 +189,16 @@ fn two_folders_may_each_have_a_file_of_one_name_size_and_time() {
     let way = |path| json!({"name": "own", "transport-type": "folder", "endpoint": {"path": path}});
     let mut first = way("a");
     first["logs"] = json!({"default-host": "cdn.example"});
-    site.write("collector.yaml", json!({"state-dir": "collected", "sources": [first, way("b")]}).to_string());
-    site.exits(0, "run -c collector.yaml --once");
+    let collect = |sources: &[&Value]| {
+        site.write("collector.yaml", json!({"state-dir": "collected", "sources": sources}).to_string());
+        site.exits(0, "run -c collector.yaml --once");
+    };
+    collect(&[&first, &way("b")]);
     assert_eq!(site.totals().0, 20);
+    // Nothing is pulled again as ways come and go: it would be refused now.
+    site.write("a/later.log", lines(30..40));
+    collect(&[&first]);
+    first["maximum-file-size"] = json!(100);
+    collect(&[&first]);
+    collect(&[&first, &way("b")]);
 }

@@ -106,13 +106,13 @@ fn a_comma_within_braces_does_not_cut_a_value_short_in_silence() {
 }
 
 #[test]
-fn a_file_that_two_inputs_list_is_warned_of() {
+fn an_input_whose_files_all_go_to_an_earlier_one_is_warned_of() {
     let site =
         Site::new(&EDGE.replace("cdn.example}]", "cdn.example}, {name: second, paths: ['logs/b*', 'logs/b/*']}]"));
-    site.write("logs/a.log", lines(0..1));
-    site.write("logs/b/b.log", lines(1..2));
-    let said = || [site.exits(0, "check -c edge.yaml").1, site.once()].map(|said| said.contains("both list"));
-    assert_eq!(said(), [false, false]);
-    site.write("logs/b.log", lines(2..3));
+    site.write("logs/b.log", lines(0..1));
+    let said =
+        || [site.exits(0, "check -c edge.yaml").1, site.once()].map(|said| said.contains("an earlier input lists"));
     assert_eq!(said(), [true, true]);
+    site.write("logs/b/b.log", lines(1..2));
+    assert_eq!(said(), [false, false]);
 }

@@ -154,13 +154,27 @@ fn compressed_standard_input_is_refused_with_the_way_out() {
 
 #[test]
 fn an_old_log_that_is_cut_off_in_a_pipe_leaves_its_own_time_incomplete() {
-    let site = site("stdin: true");
-    let mut child = site.command("run -c edge.yaml").stdin(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
-    child.stdin.as_mut().unwrap().write_all(lines(0..10).as_bytes()).unwrap();
-    wait_until(|| site.files("state/inputs").iter().any(|file| site.read(file).contains("n=9 ")));
-    child.kill().unwrap();
-    child.wait().unwrap();
-    site.once();
-    let march = site.json("report -c edge.yaml --partner one --json --from 2026-03 --to 2026-04");
-    assert!(march["complete"] == false && march["notes"].to_string().contains("may not have reached"), "{march}");
+    for (text, touches_march) in [(lines(0..10), true), ("starting\n".to_owned(), false)] {
+        let site = site("stdin: true, on-mismatch: quarantine");
+        let mut child = site.command("run -c edge.yaml").stdin(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        child.stdin.as_mut().unwrap().write_all(text.as_bytes()).unwrap();
+        let is_read = || {
+            site.command("status -c edge.yaml --json").output().is_ok_and(|status| {
+                serde_json::from_slice::<serde_json::Value>(&status.stdout)
+                    .is_ok_and(|status| status["inputs"][0]["lines"] == text.lines().count())
+            })
+        };
+        wait_until(is_read);
+        child.kill().unwrap();
+        child.wait().unwrap();
+        site.once();
+        let has_gap = |range: &str| {
+            let report = site.json(&format!("report -c edge.yaml --partner one --json {range}"));
+            report["notes"].to_string().contains("may not have reached")
+        };
+        assert_eq!(
+            [has_gap("--to 2026-02"), has_gap("--to 2026-04"), has_gap("--from -1h")],
+            [false, touches_march, true]
+        );
+    }
 }

@@ -112,3 +112,15 @@ fn an_input_that_leaves_with_lines_unread_is_warned_of() {
     site.exits(0, "backfill -c edge.yaml --partner one logs/access.log");
     assert_eq!(site.ids("out"), all(0..15));
 }
+
+#[test]
+fn a_new_input_does_not_skip_the_sequel_of_a_log_that_its_paths_do_not_match() {
+    let site = Site::new(EDGE);
+    site.write("logs/access-2026-03-01.log", lines(0..5));
+    site.once();
+    site.write("logs/access-2026-03-02.log", lines(5..12));
+    site.write("edge.yaml", EDGE.replace("paths: ['logs/*']", "paths: ['logs/*-02.log'], start-at: end"));
+    rename(&site);
+    site.once();
+    assert_eq!(site.ids("out"), all(0..12));
+}

@@ -189,6 +189,7 @@ def test_collectors_that_split_a_source_await_each_others_nodes(site, fleet):
         site.once(role)
     for role in ["a", "b", "reader"]:
         assert "absent" in findings_of_source(site, role)[0]["message"]
+    shutil.rmtree(site / "a-state")
     fleet.collector("a", source("one"))
     site.once("a")
     site.run("audit", "-c", "reader")

@@ -105,8 +105,8 @@ impl Source {
             None => db.get(EXPECTED, name)?.unwrap_or_default(),
         };
         let mut known: HashSet<String> = nodes.iter().map(|node| node.to_ascii_lowercase()).collect();
-        let of_writers = db.expected_by_writers(name)?.into_iter().flat_map(|(_, nodes)| nodes);
-        nodes.extend(of_writers.filter(|node| known.insert(node.to_ascii_lowercase())));
+        let of_collectors = db.expected_by_collectors(name)?.into_iter().flat_map(|(_, nodes)| nodes);
+        nodes.extend(of_collectors.filter(|node| known.insert(node.to_ascii_lowercase())));
         let mut source = Source {
             name: name.to_owned(),
             nodes,

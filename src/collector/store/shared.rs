@@ -274,7 +274,8 @@ impl<'s> Shared<'s> {
             self.ledger.write(|db| db.put_single(IS_PROBED, &true))?;
         }
         let nodes = self.plan.sources.iter().find(|source| source.name == journal).map(|source| source.nodes.clone());
-        let manifest = Manifest { writer: self.ledger.write(|db| db.own_id())?, nodes, ..manifest };
+        let collector = Some(self.plan.node.clone());
+        let manifest = Manifest { writer: self.ledger.write(|db| db.own_id())?, collector, nodes, ..manifest };
         let bytes = manifest::to_bytes(&manifest);
         for _ in 0..TRIES {
             let (is_valid, last) = self.ledger.read(|db| Ok((holds(db)?, db.last_manifest(journal)?)))?;
@@ -381,10 +382,12 @@ impl<'s> Shared<'s> {
 
     /// Tells the other collectors what an audit needs besides files: refusals, expected nodes and decisions.
     pub(super) fn publish_facts(&self) -> Result<()> {
-        let writer = self.ledger.write(|db| db.own_id())?;
         for (source, nodes) in self.plan.sources.iter().map(|source| (&source.name, &source.nodes)) {
             let (refused, known) = self.ledger.read(|db| {
-                Ok((db.unshared(source, db.refused(source)?)?, db.get(EXPECTED, &expected_key(source, &writer))?))
+                Ok((
+                    db.unshared(source, db.refused(source)?)?,
+                    db.get(EXPECTED, &expected_key(source, &self.plan.node))?,
+                ))
             })?;
             if !refused.is_empty() || known.as_ref() != Some(nodes) {
                 self.catch_up(source)?;

@@ -63,7 +63,7 @@ impl Committer {
         }
     }
 
-    /// Gives what the inputs that are leaving knew of unseen lines to those that stay or are `new`.
+    /// Gives what the inputs that are leaving knew of unseen lines to the `new` ones.
     fn hand_over_states(&mut self, new: &[usize]) -> Result<()> {
         let plan = &self.books.plan;
         let (configured, others) = self.books.inputs.split_at_mut(plan.inputs.len());
@@ -79,7 +79,8 @@ impl Committer {
                 );
             }
             for file in &leaving.state.empty_files {
-                let Some(heir) = plan.inputs.iter().position(|input| input::lists(input, Path::new(&file.path))) else {
+                let Some(&heir) = new.iter().find(|&&heir| input::lists(&plan.inputs[heir], Path::new(&file.path)))
+                else {
                     continue;
                 };
                 let heir = &mut configured[heir].state;

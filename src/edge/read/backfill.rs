@@ -78,7 +78,7 @@ pub struct Backfiller {
 }
 
 /// A `*` reaches into folders here, so that a log in an archive below an input's own counts as that input's.
-fn lists(input: &Input, path: &Path) -> bool {
+fn reaches(input: &Input, path: &Path) -> bool {
     input.patterns.iter().any(|pattern| glob::Pattern::new(pattern).is_ok_and(|pattern| pattern.matches_path(path)))
 }
 
@@ -90,7 +90,7 @@ impl Backfiller {
             let input = match (&request.input, &plan.inputs[..]) {
                 (Some(name), inputs) => inputs.iter().find(|input| input.name == *name),
                 (None, [only]) => Some(only),
-                (None, inputs) => inputs.iter().find(|input| lists(input, path)),
+                (None, inputs) => inputs.iter().find(|input| reaches(input, path)),
             };
             let names = || plan.inputs.iter().map(|input| input.name.clone()).collect();
             let input = input.ok_or_else(|| Refusal::NoInput { path: path.clone(), names: names() })?;
@@ -157,8 +157,11 @@ impl Backfiller {
         let mut content = Content::open(path).doing("read", path.display())?;
         let stamp = tail::stamp_of(&content.metadata().doing("read", path.display())?);
         // The server may be in the middle of a line of a log that is still in use.
-        let ending =
-            if content.is_compressed() || !lists(&plan.inputs[index], path) { Ending::Final } else { Ending::MayGrow };
+        let ending = if content.is_compressed() || !reaches(&plan.inputs[index], path) {
+            Ending::Final
+        } else {
+            Ending::MayGrow
+        };
         let rank = |log: &Log| {
             tail::may_belong_to(&plan, index, log, stamp.inode).then(|| u8::from(log.input.as_deref() == Some(input)))
         };

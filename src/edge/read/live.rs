@@ -8,6 +8,7 @@ use crate::base::id::{LogId, Offset};
 use crate::base::record::{Number, Record};
 use crate::config::plan::{Input, StartAt};
 use crate::edge::books::Books;
+use crate::edge::input::lists;
 use crate::edge::names::{family, series};
 use crate::edge::piece::{Audience, Lines, LogFile, Outcome, Piece, Reader};
 use crate::edge::tail::{Chunk, Found, Loss, Patience, Tailer};
@@ -49,14 +50,18 @@ impl Live {
     /// Until it next has no piece, yields only the lines of these inputs' unread logs that come before `start-at`.
     pub fn skip_to_start(&mut self, inputs: Vec<usize>, books: &Books) {
         let is_read = |log: &Log| log.cursor.offset() > Offset::START;
-        // An input that has only been renamed has read this log's forerunners, and must not skip it.
-        let is_inherited =
-            |log: &Log| inputs.iter().any(|&input| log.input.as_ref() == Some(&books.plan.inputs[input].name));
+        // A new input that takes over a log's sequels, as by a new name, must not skip them.
+        let is_given_up = |log: &Log| {
+            let own = books.plan.inputs.iter().position(|input| Some(&input.name) == log.input.as_ref());
+            let stays =
+                |own: usize| !inputs.contains(&own) && lists(&books.plan.inputs[own], Path::new(&log.first_path));
+            log.input.is_some() && !own.is_some_and(stays)
+        };
         let read = || books.logs.all().filter(|log| is_read(log));
         let families: HashSet<PathBuf> =
-            read().filter(|log| !log.is_gone || is_inherited(log)).map(|log| family(&log.path)).collect();
+            read().filter(|log| !log.is_gone || is_given_up(log)).map(|log| family(&log.path)).collect();
         let all_series: HashSet<String> =
-            read().filter(|log| is_inherited(log)).map(|log| series(Path::new(&log.first_path))).collect();
+            read().filter(|log| is_given_up(log)).map(|log| series(Path::new(&log.first_path))).collect();
         let is_sequel = |path: &str| families.contains(&family(path)) || all_series.contains(&series(Path::new(path)));
         let unread = books.logs.all().filter(|log| !is_read(log) && !is_sequel(&log.first_path));
         self.starting = Some(Starting { inputs, logs: unread.map(|log| log.id).collect() });

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::fs::{self, Metadata};
+use std::io::{BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -16,6 +17,7 @@ use crate::base::id::{LogId, Offset};
 use crate::base::time::Timestamp;
 use crate::config::plan::Inlet;
 use crate::edge::books::Logs;
+use crate::edge::line_time;
 use crate::edge::names::{are_related, series};
 use crate::state::ledger::{EmptyFile, Inode, Log, Stamp};
 use crate::sys::clock::{self, Moment};
@@ -40,12 +42,18 @@ fn neighbours<'p>(paths: impl Iterator<Item = &'p String>) -> HashMap<Inode, (Pa
     files.map(|found| (stamp_of(&found.1).inode, found)).collect()
 }
 
-/// What to tell an operator whose inputs `first` and `second` both list a file.
-pub fn shared_file(path: &Path, first: &str, second: &str) -> String {
-    format!(
-        "the inputs {first:?} and {second:?} both list {}, and only the first reads it; narrow its `paths`, or put {second:?} first",
-        path.display()
-    )
+pub const ONLY_OTHERS_FILES: &str = "an earlier input lists each of its files, and reads them with its own settings; put this one first, or narrow the other's `paths`";
+
+/// What is piped in may be an old log, so its lost lines may follow on from the last that came. This is no later than that.
+fn time_of_piped(input: &str, recorded: &[(PathBuf, Metadata)], logs: &Logs) -> Option<Timestamp> {
+    const LOOKED_AT: u64 = 64 << 10;
+    let own = logs.all().filter(|log| log.input.as_deref() == Some(input));
+    let last_read = own.filter_map(|log| Some((log.id, log.times?.last))).max().map(|(_, last)| last);
+    let first_time = |(path, _): &(PathBuf, Metadata)| {
+        let lines = BufReader::new(fs::File::open(path).ok()?.take(LOOKED_AT)).split(b'\n');
+        lines.map_while(Result::ok).find_map(|line| line_time::guess(&line)).map(|times| times.first)
+    };
+    last_read.into_iter().chain(recorded.iter().rev().find_map(first_time)).min()
 }
 
 impl Tailer {
@@ -94,25 +102,25 @@ impl Tailer {
             self.inputs[index].waits = listing.waits;
             self.inputs[index].closed = listing.closed.into_iter().collect();
             let input = &self.plan.inputs[index];
-            // What is piped in may be an old log, so its lost lines may follow on from the last that was read.
-            let piped_until = || {
-                let own = logs.all().filter(|log| log.input.as_ref() == Some(&input.name));
-                let last = own.filter_map(|log| Some((log.id, log.times?.last))).max().map(|(_, last)| last);
-                last.or(Some(Timestamp::EARLIEST).filter(|_| !listing.files.is_empty()))
-            };
             let is_piped = matches!(input.inlet, Inlet::Stdin { .. }) && !listing.losses.is_empty();
-            let piped_until = is_piped.then(piped_until).flatten().unwrap_or(Timestamp::LATEST);
+            let piped_at = is_piped.then(|| time_of_piped(&input.name, &listing.files, logs)).flatten();
             losses.extend(listing.losses.into_iter().map(|(cause, since)| Loss {
                 input: Some(index),
                 log: None,
-                since: Some(since.min(piped_until) - input.write_delay),
+                since: Some(piped_at.map_or(since, |time| time.min(since)) - input.write_delay),
                 until: clock::now(),
                 unread: 0,
                 message: format!("input {:?}: {cause}", input.name),
             }));
             folders.extend(listing.folders);
+            let mut has_only_others_files = !listing.files.is_empty();
             for (path, metadata) in listing.files {
-                self.meet(path, &metadata, index, logs, &read_copies).is_listed = true;
+                let file = self.meet(path, &metadata, index, logs, &read_copies);
+                file.is_listed = true;
+                has_only_others_files &= file.input != index;
+            }
+            if has_only_others_files && !std::mem::replace(&mut self.scanning.has_told_of_idle_input, true) {
+                tracing::warn!("input {:?}: {ONLY_OTHERS_FILES}", self.plan.inputs[index].name);
             }
         }
         // A file's time of grace begins when it loses its name, however long it was quiet before.
@@ -145,8 +153,6 @@ impl Tailer {
             file.input = input;
             file.is_deleted = false;
             file.observe(metadata, file.cursor(logs));
-        } else if file.input != input && !std::mem::replace(&mut self.scanning.has_told_of_shared_file, true) {
-            tracing::warn!("{}", shared_file(&path, &self.plan.inputs[file.input].name, &self.plan.inputs[input].name));
         }
         file
     }

@@ -33,8 +33,8 @@ pub const EXPECTED: Table<str, Vec<String>> = Table::new("expected");
 const TIPS: Table<str, Tip> = Table::new(SINGLES);
 
 /// Collectors that share a source may each expect a part of its nodes.
-pub fn expected_key(source: &str, writer: &str) -> String {
-    format!("{source} {writer}")
+pub fn expected_key(source: &str, collector: &str) -> String {
+    format!("{source} {collector}")
 }
 
 /// The last manifest that has been applied, so that another in its place is noticed.
@@ -53,6 +53,9 @@ pub struct Tip {
 pub struct Manifest {
     /// The id of the state folder that wrote it.
     pub writer: String,
+    /// Its `node`, which outlasts a state folder. Format 1 did not say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub collector: Option<String>,
     pub segments: Vec<Segment>,
     /// The files whose records are in those segments.
     pub files: Vec<Received>,
@@ -107,8 +110,8 @@ impl Db<'_> {
         self.put(TIPS, &format!("tip {journal}"), tip)
     }
 
-    /// The nodes that each writer of a shared store expects of a source, by writer.
-    pub fn expected_by_writers(&self, source: &str) -> Result<Vec<(String, Vec<String>)>> {
+    /// The nodes that each collector of a shared store expects of a source, by collector.
+    pub fn expected_by_collectors(&self, source: &str) -> Result<Vec<(String, Vec<String>)>> {
         let prefix = expected_key(source, "");
         // No source's name has a space, and `!` is the next character.
         let sql = "SELECT key, data FROM expected WHERE key >= ? AND key < ?";
@@ -167,7 +170,9 @@ impl Db<'_> {
         }
         if let Some(nodes) = &manifest.nodes {
             self.remove(EXPECTED, journal)?;
-            self.put(EXPECTED, &expected_key(journal, &manifest.writer), nodes)?;
+            let key =
+                manifest.collector.as_ref().map_or_else(|| journal.to_owned(), |name| expected_key(journal, name));
+            self.put(EXPECTED, &key, nodes)?;
         }
         manifest.rewrite.iter().try_for_each(|rewrite| self.apply_rewrite(rewrite, &manifest.writer))?;
         manifest.deleted.iter().try_for_each(|name| self.forget_replaced(name))?;

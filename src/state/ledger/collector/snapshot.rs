@@ -41,7 +41,7 @@ pub enum SnapshotPart {
     Lane(String, Lane),
     Logs(LogsPart),
     Nodes(Vec<String>),
-    /// Those that one writer of a shared store expects.
+    /// Those that one collector of a shared store expects.
     NodesOf(String, Vec<String>),
     KeptFrom(u64),
     Rollups(Sheet),
@@ -83,8 +83,8 @@ impl Db<'_> {
         }
         self.export_logs(source, |part| write(SnapshotPart::Logs(part)))?;
         self.get(EXPECTED, source)?.into_iter().map(SnapshotPart::Nodes).try_for_each(&mut write)?;
-        for (writer, nodes) in self.expected_by_writers(source)? {
-            write(SnapshotPart::NodesOf(writer, nodes))?;
+        for (collector, nodes) in self.expected_by_collectors(source)? {
+            write(SnapshotPart::NodesOf(collector, nodes))?;
         }
         self.get(KEPT_FROM, source)?.into_iter().map(SnapshotPart::KeptFrom).try_for_each(&mut write)?;
         self.each_sheet(Book::Collected(source), ALL_BUCKETS, |sheet| write(SnapshotPart::Rollups(sheet)))?;
@@ -127,7 +127,7 @@ impl Db<'_> {
             }
             SnapshotPart::Logs(part) => self.import_logs_part(source, part),
             SnapshotPart::Nodes(nodes) => self.put(EXPECTED, source, &nodes),
-            SnapshotPart::NodesOf(writer, nodes) => self.put(EXPECTED, &expected_key(source, &writer), &nodes),
+            SnapshotPart::NodesOf(collector, nodes) => self.put(EXPECTED, &expected_key(source, &collector), &nodes),
             SnapshotPart::KeptFrom(day) => self.put(KEPT_FROM, source, &day),
             SnapshotPart::Rollups(sheet) => self.put_sheet(Book::Collected(source), &sheet),
             SnapshotPart::ErasedSums(sheet) => self.put_sheet(Book::Erased(source), &sheet),

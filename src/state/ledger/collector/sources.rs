@@ -36,7 +36,7 @@ pub struct Rival {
 impl Db<'_> {
     /// The sources that any file has come from, and those of a shared store's other collectors.
     pub fn sources(&self) -> Result<Vec<String>> {
-        // A key of `expected` may have a writer after the source's name.
+        // A key of `expected` may have a collector after the source's name.
         let sql = "SELECT source FROM chains UNION SELECT substr(key, 1, instr(key || ' ', ' ') - 1) FROM expected
             UNION SELECT source FROM received INDEXED BY received_unstored WHERE NOT stored ORDER BY 1";
         self.rows(sql, [], |row| Ok(row.get(0)?))

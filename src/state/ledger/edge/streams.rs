@@ -188,6 +188,11 @@ pub struct Stream {
 }
 
 impl Stream {
+    /// Whether it was made at an earlier start or reload. Ids give the order, since the clock may have stepped back.
+    pub fn is_older_than(&self, other: &Stream) -> bool {
+        self.id < other.id && self.began != other.began
+    }
+
     /// Whether two streams of one partner are for different scopes, and so never have the same request.
     pub fn is_apart_from(&self, other: &Stream) -> bool {
         self.scope.as_ref().zip(other.scope.as_ref()).is_some_and(|(own, other)| own.id != other.id)
