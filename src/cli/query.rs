@@ -27,7 +27,11 @@ pub(super) fn check_source(plan: &Plan, ledger: &Ledger, name: &str) -> anyhow::
     if known.iter().any(|source| source == name) {
         Ok(())
     } else {
-        Err(WrongCall(format!("no source is named `{name}`; {}", crate::base::spelling::suggest(name, &known))).into())
+        let help = match known.is_empty() {
+            true => "this config has no `sources`, and on an edge you give --partner NAME".to_owned(),
+            false => crate::base::spelling::suggest(name, &known),
+        };
+        Err(WrongCall(format!("no source is named `{name}`; {help}")).into())
     }
 }
 

@@ -47,7 +47,7 @@ pub fn open(loaded: &Loaded) -> anyhow::Result<Option<Arc<State>>> {
 pub fn open_alone(loaded: &Loaded) -> anyhow::Result<Arc<State>> {
     let in_use = || {
         WrongCall(format!(
-            "another cdnilog is using {}; stop it, or give this one its own `state-dir`",
+            "another cdnilog is using {}; stop it first, or if this is another node, give it its own `state-dir`",
             loaded.state_dir().display()
         ))
     };
