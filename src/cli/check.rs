@@ -16,6 +16,7 @@ use crate::config::plan::{Cargo, Delivery, Destination, Endpoint, Input, Plan};
 use crate::config::written::Loaded;
 use crate::edge::batch::Worker;
 use crate::edge::input::{lists, matching_files};
+use crate::edge::names::warning_of_taken;
 use crate::edge::serve::Gate;
 use crate::edge::tail;
 use crate::format::access_log::{Caveat, Format, Kind, Line, Parser};
@@ -182,8 +183,10 @@ fn check_input(plan: &Arc<Plan>, input: &Input, out: &mut String) -> Outcome {
     problems.iter().for_each(|problem| tracing::error!("{name}: {problem}"));
     files.sort_by_key(|(_, metadata)| std::cmp::Reverse((metadata.len() > 0, tail::stamp_of(metadata).modified)));
     let earlier = || plan.inputs.iter().take_while(|other| other.name != input.name);
-    if !files.is_empty() && files.iter().all(|(path, _)| earlier().any(|other| lists(other, path))) {
-        tracing::warn!("{name}: {}", tail::ONLY_OTHERS_FILES);
+    let paths = files.iter().map(|(path, _)| path.clone());
+    let (taken, own): (Vec<_>, Vec<_>) = paths.partition(|path| earlier().any(|other| lists(other, path)));
+    if let Some(warning) = warning_of_taken(&own, &taken) {
+        tracing::warn!("{name}: {warning}");
     }
     if let Some(place) = input.inlet.place() {
         writeln!(out, "{name}: reads {place}")?;

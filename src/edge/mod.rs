@@ -7,7 +7,7 @@ pub mod deliver;
 pub mod export;
 pub mod input;
 mod line_time;
-mod names;
+pub mod names;
 mod parse;
 mod piece;
 mod read;

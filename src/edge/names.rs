@@ -1,5 +1,6 @@
 //! What a log's name says of its rotations.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 /// A path without what rotation adds to its name: up to the name's `.log`, or else up to its first dot.
@@ -28,6 +29,16 @@ pub fn series(path: &Path) -> String {
         }
     }
     String::from_utf8_lossy(&series).into_owned()
+}
+
+/// What to say of an input that reads the files `own`, while earlier inputs have `taken` others that it lists. That is
+/// meant if it is a catch-all, and hardly if it is left with no file, or with only a log's rotations.
+pub fn warning_of_taken(own: &[PathBuf], taken: &[PathBuf]) -> Option<String> {
+    let families: HashSet<PathBuf> = own.iter().map(family).collect();
+    let path = taken.iter().find(|path| own.is_empty() || families.contains(&family(path)))?.display();
+    Some(format!(
+        "an earlier input lists {path} too, and reads it with its own settings; correct their `paths`, or their order"
+    ))
 }
 
 #[cfg(test)]

@@ -20,5 +20,4 @@ pub use chunk::{Chunk, Ending, Outcome};
 pub use content::{Content, stamp_of};
 pub use identity::{Identity, identify, key_of, may_belong_to, unread_bytes};
 pub use loss::Loss;
-pub use scan::ONLY_OTHERS_FILES;
 pub use tailer::{Found, Patience, Progress, Tailer};

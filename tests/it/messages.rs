@@ -115,4 +115,18 @@ fn an_input_whose_files_all_go_to_an_earlier_one_is_warned_of() {
     assert_eq!(said(), [true, true]);
     site.write("logs/b/b.log", lines(1..2));
     assert_eq!(said(), [false, false]);
+    site.write("edge.yaml", site.read("edge.yaml").replace("'logs/*'", "'logs/*.log'"));
+    site.write("logs/b.log.1", lines(2..3));
+    assert_eq!(said(), [true, true]);
+}
+
+#[test]
+fn one_stray_request_does_not_use_up_the_warning_of_requests_for_no_partner() {
+    let site = Site::new(&EDGE.replace("hosts: ['*']", "hosts: [cdn.example]"));
+    let stray = |ids| lines(ids).replace("GET /", "GET http://other.example/");
+    site.write("logs/access.log", lines(0..50) + &stray(50..51));
+    let daemon = site.start("edge.yaml");
+    wait_until(|| daemon.said().contains("for no partner"));
+    site.append("logs/access.log", stray(51..100));
+    wait_until(|| daemon.said().matches("for no partner").count() == 2);
 }

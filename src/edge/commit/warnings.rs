@@ -9,6 +9,7 @@ use crate::format::access_log::Caveat;
 use crate::sys::clock::Moment;
 
 const REJECTIONS_INTERVAL: Duration = Duration::from_secs(60);
+const MANY_UNROUTED: u64 = 20;
 
 #[derive(Default)]
 struct Told {
@@ -16,6 +17,8 @@ struct Told {
     of_rejections: Option<Moment>,
     of_sizes: bool,
     of_routing: bool,
+    /// A scanner's one request must not use up the warning for a wrong `hosts`.
+    of_much_unrouted: bool,
     caveats: Vec<Caveat>,
 }
 
@@ -52,8 +55,10 @@ impl Warnings {
         let hops = batch.counts.hops.total();
         let requests = batch.counts.requests() - hops;
         let unrouted = batch.counts.unrouted - hops;
-        if unrouted > 0 && !told.of_routing {
+        let is_much = unrouted >= MANY_UNROUTED && unrouted * 2 >= requests;
+        if (unrouted > 0 && !told.of_routing) || (is_much && !told.of_much_unrouted) {
             told.of_routing = true;
+            told.of_much_unrouted |= is_much;
             let example = match batch.unrouted_host.as_deref() {
                 Some([]) | None => "one has no host, so log the host or set `default-host`".to_owned(),
                 Some(host) => format!("one is for {}, so check the partners' `hosts` and `paths`", host.escape_ascii()),

@@ -18,7 +18,7 @@ use crate::base::time::Timestamp;
 use crate::config::plan::Inlet;
 use crate::edge::books::Logs;
 use crate::edge::line_time;
-use crate::edge::names::{are_related, series};
+use crate::edge::names::{are_related, series, warning_of_taken};
 use crate::state::ledger::{EmptyFile, Inode, Log, Stamp};
 use crate::sys::clock::{self, Moment};
 
@@ -41,8 +41,6 @@ fn neighbours<'p>(paths: impl Iterator<Item = &'p String>) -> HashMap<Inode, (Pa
     let files = entries.filter_map(|entry| Some((entry.path(), entry.metadata().ok().filter(Metadata::is_file)?)));
     files.map(|found| (stamp_of(&found.1).inode, found)).collect()
 }
-
-pub const ONLY_OTHERS_FILES: &str = "an earlier input lists each of its files, and reads them with its own settings; put this one first, or narrow the other's `paths`";
 
 /// What is piped in may be an old log, so its lost lines may follow on from the last that came. This is no later than that.
 fn time_of_piped(input: &str, recorded: &[(PathBuf, Metadata)], logs: &Logs) -> Option<Timestamp> {
@@ -96,6 +94,7 @@ impl Tailer {
         self.files.values_mut().for_each(|file| file.is_listed = false);
         let read_copies = read_copies(logs);
         let mut folders = Vec::new();
+        let is_first = self.scanning.last.is_none();
         for index in 0..self.inputs.len() {
             let listing = self.inputs[index].input.list();
             self.inputs[index].problems = listing.problems;
@@ -113,14 +112,17 @@ impl Tailer {
                 message: format!("input {:?}: {cause}", input.name),
             }));
             folders.extend(listing.folders);
-            let mut has_only_others_files = !listing.files.is_empty();
+            let (mut own, mut taken) = (Vec::new(), Vec::new());
             for (path, metadata) in listing.files {
                 let file = self.meet(path, &metadata, index, logs, &read_copies);
                 file.is_listed = true;
-                has_only_others_files &= file.input != index;
+                if !is_first {
+                    continue;
+                }
+                if file.input == index { own.push(file.path.clone()) } else { taken.push(file.path.clone()) }
             }
-            if has_only_others_files && !std::mem::replace(&mut self.scanning.has_told_of_idle_input, true) {
-                tracing::warn!("input {:?}: {ONLY_OTHERS_FILES}", self.plan.inputs[index].name);
+            if let Some(warning) = warning_of_taken(&own, &taken) {
+                tracing::warn!("input {:?}: {warning}", self.plan.inputs[index].name);
             }
         }
         // A file's time of grace begins when it loses its name, however long it was quiet before.

@@ -79,8 +79,6 @@ pub(super) struct Scanning {
     /// How long the last scan took. Folders with very many files are scanned less often.
     pub took: Duration,
     pub is_hurried: bool,
-    /// Whether the operator has been told that an input has no file of its own.
-    pub has_told_of_idle_input: bool,
     /// When the last scan began.
     pub began: Timestamp,
     /// The logs that lack content which they had, and since when.

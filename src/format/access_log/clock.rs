@@ -126,8 +126,9 @@ impl Clock {
         Some(())
     }
 
+    /// The line was logged `lasted` after this time.
     #[inline(always)]
-    pub fn instant(&self, defaults: &Defaults, last_local_second: &mut i64) -> Option<Nanos> {
+    pub fn instant(&self, defaults: &Defaults, lasted: Nanos, last_local_second: &mut i64) -> Option<Nanos> {
         let mut written = self.whole.or_else(|| {
             let wall_seconds = self.days? * DAY_SECONDS as i64 + self.seconds_of_day?;
             Some(Written { wall_seconds, fraction: None, offset_seconds: None })
@@ -135,7 +136,8 @@ impl Clock {
         written.fraction = written.fraction.or(self.fraction);
         written.offset_seconds = written.offset_seconds.or(self.offset_seconds);
         if written.offset_seconds.is_none() && (defaults.zone_is_chosen || !self.is_utc) {
-            written.wall_seconds = in_zone(written.wall_seconds, &defaults.zone, last_local_second)?;
+            written.wall_seconds =
+                in_zone(written.wall_seconds, (lasted / SECOND) as i64, &defaults.zone, last_local_second)?;
         }
         written.instant()
     }
@@ -157,10 +159,11 @@ fn epoch_unit(text: &[u8]) -> Option<Nanos> {
 }
 
 /// The UTC second of a wall-clock time. In the hour that autumn repeats, a log that has stepped
-/// back by more than ten minutes since its last line is in the second pass.
+/// back by more than ten minutes since its last line is in the second pass. Lines stand in the order of their ends,
+/// and this one's is `lasted` seconds after its time.
 ///
 /// `last_second` changes only in that hour and the next, since a state that changes stops parallel reading.
-fn in_zone(wall_seconds: i64, zone: &TimeZone, last_second: &mut i64) -> Option<i64> {
+fn in_zone(wall_seconds: i64, lasted: i64, zone: &TimeZone, last_second: &mut i64) -> Option<i64> {
     let readings = |seconds| {
         let wall = TimeZone::UTC.to_datetime(jiff::Timestamp::from_second(seconds).ok()?);
         Some(zone.to_ambiguous_timestamp(wall))
@@ -173,7 +176,8 @@ fn in_zone(wall_seconds: i64, zone: &TimeZone, last_second: &mut i64) -> Option<
         return Some(earlier);
     }
     let later = own.later().ok()?.as_second();
-    let has_stepped_back = |second: i64| second < *last_second - 600;
-    *last_second = if has_stepped_back(earlier) && !has_stepped_back(later) { later } else { earlier };
-    Some(*last_second)
+    let has_stepped_back = |second: i64| second + lasted < *last_second - 600;
+    let second = if has_stepped_back(earlier) && !has_stepped_back(later) { later } else { earlier };
+    *last_second = second + lasted;
+    Some(second)
 }

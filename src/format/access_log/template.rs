@@ -26,6 +26,8 @@ pub struct Template {
     /// A line that is cut short inside this step, or a later one, still has all that a bill needs.
     dispensable_from: usize,
     express: Option<Express>,
+    /// The step by whose time a second request shows, in a layout that is not like the Common Log Format.
+    telling_time: Option<usize>,
 }
 
 impl Template {
@@ -57,7 +59,9 @@ impl Template {
         };
         let last_essential = steps.iter().rposition(|step| step.variable.vars.iter().any(is_essential));
         let express = express(&prefix, &steps);
-        Ok(Template { prefix: prefix.into(), steps, dispensable_from: last_essential.map_or(0, |at| at + 1), express })
+        let dispensable_from = last_essential.map_or(0, |at| at + 1);
+        let telling_time = telling_time(&steps);
+        Ok(Template { prefix: prefix.into(), steps, dispensable_from, express, telling_time })
     }
 
     /// Whether the line's first value shows at once that it has another layout, as when a host should stand first.
@@ -73,6 +77,7 @@ impl Template {
     pub fn parse_plain(&self, line: &PlainLine, draft: &mut Draft) -> Option<()> {
         let last_literal = self.express.as_ref()?.read(line, draft)?;
         match line.bytes.get(last_literal.end) {
+            Some(_) if self.telling_time.is_some() => None,
             None | Some(b' ' | b'\t' | b',') => {
                 refuse_other_request(line.bytes, last_literal.start..line.bytes.len()).ok()
             }
@@ -114,7 +119,36 @@ impl Template {
                     .map_err(|what| Mismatch::value(span.start, what, &variable.name))?;
             }
         }
+        self.refuse_second_request(line, spans)?;
         refuse_other_request(line, spans.last().map_or(0, |span| span.end)..line.len())
+    }
+
+    /// A line that was cut short, as by a full disk, runs on into the next. That one shows by a second time, after which
+    /// all the layout's columns fit again.
+    fn refuse_second_request(&self, line: &[u8], spans: &[Range<usize>]) -> Result<(), Mismatch<'static>> {
+        let Some((index, own)) = self.telling_time.and_then(|index| Some((index, spans.get(index)?))) else {
+            return Ok(());
+        };
+        let before = index.checked_sub(1).map_or(&self.prefix, |previous| &self.steps[previous].literal);
+        // With nothing before it, a time is looked for by its century, or the like in a count of seconds.
+        let (sign, offset) = match line[own.clone()].get(..2) {
+            Some(start) if before.is_empty() => (start, 0),
+            _ => (&before[..], before.len()),
+        };
+        let fits_from = |first: usize| {
+            let mut start = first;
+            (index..self.steps.len()).all(|at| {
+                let step = &self.steps[at];
+                let end = step.end(line, start, start, at + 1 == self.steps.len()).ok();
+                let end = end.filter(|&end| at > index || end - start == own.len());
+                end.map(|end| start = end + step.literal.len()).is_some()
+            })
+        };
+        let mut starts =
+            memchr::memmem::find_iter(&line[own.end..], sign).take(MAX_RETRIES).map(|at| own.end + at + offset);
+        starts
+            .find(|&start| fits_from(start))
+            .map_or(Ok(()), |at| Err(Mismatch::value(at, "a line of its own", "this request")))
     }
 
     /// Finds where each value stands. The mismatch is the one that got furthest at the first try.
@@ -184,6 +218,15 @@ impl Template {
         }
         Ok(())
     }
+}
+
+/// The first time, if so many columns follow it that they cannot fit twice by chance.
+fn telling_time(steps: &[Step]) -> Option<usize> {
+    const LEAST_AFTER: usize = 5;
+    let index = steps.iter().position(|step| step.variable.vars.iter().any(Var::is_time))?;
+    let is_like_clf =
+        matches!(steps[index].variable.shape, Shape::Time(TimeForm::Clf)) && steps[index].literal.starts_with(b"] \"");
+    (!is_like_clf && steps.len() - index > LEAST_AFTER).then_some(index)
 }
 
 fn express(prefix: &[u8], steps: &[Step]) -> Option<Express> {

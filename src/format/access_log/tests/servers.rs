@@ -314,3 +314,55 @@ fn no_line_makes_a_parser_panic_or_an_encoder_write_an_invalid_record() {
     }
     assert!(parsed > 2000, "only {parsed} lines parsed");
 }
+
+#[test]
+fn a_long_download_in_the_repeated_hour_is_no_step_of_the_clock() {
+    let zone = jiff::tz::TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
+    let mut parser = parser_with("haproxy", Some("[%tr] %Ta %ST"), &[], Defaults { zone, ..Defaults::default() });
+    for (start, minutes, end) in [
+        ("02:19:00", 0, "00:19:00"),
+        ("02:05:00", 15, "00:20:00"),
+        ("02:59:00", 0, "00:59:00"),
+        ("02:01:00", 0, "01:01:00"),
+        ("02:50:00", 20, "01:10:00"),
+        ("02:05:00", 30, "01:35:00"),
+    ] {
+        let line = format!("[25/Oct/2026:{start}.000] {} 200", minutes * 60_000);
+        assert!(read(&mut parser, line).starts_with(&format!("2026-10-25T{end}Z")), "{start}");
+    }
+}
+
+#[test]
+fn a_line_that_is_cut_short_does_not_swallow_the_next() {
+    let nginx = r#"1772366400.000 0.001 192.0.2.1 192.0.2.2 443 https "a.example" "GET /a HTTP/1.1" 200 1000 900 HIT "-" "-" "-" "tv" "-" "-" "video/mp4" "-" "-""#;
+    let squid =
+        "1772366400.000     12 192.0.2.1 TCP_MISS/200 1000 GET http://a.example/1 - HIER_DIRECT/192.0.2.2 video/mp4";
+    let haproxy = r#"192.0.2.1:5000 [01/Mar/2026:12:00:00.000] fe be/s1 0/0/0/1/1 200 1000 - - ---- 1/1/0/0/0 0/0 "GET /video/1 HTTP/1.1""#;
+    for (kind, line) in [("nginx", nginx), ("squid", squid), ("haproxy", haproxy)] {
+        for kind in [kind, "auto"] {
+            let mut parser = parser_with(kind, None, &[], Defaults::default());
+            assert!(read(&mut parser, line).contains("|1000|"));
+            assert!(read(&mut parser, format!("{line} 1772366400.000 more")).contains("|1000|"));
+            for cut in 1..=line.len() {
+                let joined = format!("{}{}", &line[..cut], line.replace("1000", "7777"));
+                let outcome = read(&mut parser, &joined);
+                assert!(!outcome.contains("|1000|"), "{kind}: {joined}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_bodys_size_with_commas_is_not_summed_as_a_list() {
+    let line = r#"{"time":"2026-03-01T12:00:00Z","url":"/a","status":200,"body_bytes_sent":"1,234,567"}"#;
+    assert!(read(&mut parser_with("json", None, &[], Defaults::default()), line).contains("a size"));
+}
+
+#[test]
+fn a_field_map_chooses_between_two_keys_for_one_field() {
+    let mut parser = parser_with("json", None, &[("sc-total-bytes", "bytes_sent")], Defaults::default());
+    for sizes in [r#""bytes":100,"bytes_sent":5000"#, r#""bytes_sent":5000,"bytes":100"#] {
+        let line = format!(r#"{{"time":"2026-03-01T12:00:00Z","url":"/a","status":200,{sizes}}}"#);
+        assert!(read(&mut parser, line).contains("|5000|"), "{sizes}");
+    }
+}
