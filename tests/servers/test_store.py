@@ -210,6 +210,8 @@ def test_a_bucket_that_is_restored_is_not_mixed_with_what_was_read_of_it(site, f
     for key in set(fleet.keys()) - backup:
         fleet.s3.delete_object(Bucket=fleet.bucket, Key=key)
     shutil.rmtree(site / "a-state")
+    # A listing's times are whole seconds, and no real restore takes less.
+    time.sleep(1.1)
     collect()
     site.run("audit", "-c", "reader", status=1)
     assert "restored from a backup" in site.said

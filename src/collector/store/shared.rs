@@ -15,6 +15,7 @@ mod rewriting;
 
 mod moving;
 
+use std::collections::BTreeMap;
 use std::io::{Seek, Write};
 use std::panic::resume_unwind;
 use std::time::Duration;
@@ -67,11 +68,13 @@ struct Fetched {
     number: u64,
     manifest: Manifest,
     sha256: String,
+    /// As a listing has given it.
+    written: Option<Nanos>,
 }
 
 impl Fetched {
     fn new(number: u64, manifest: Manifest, bytes: &[u8]) -> Fetched {
-        Fetched { number, manifest, sha256: hex::encode(Sha256::digest(bytes)) }
+        Fetched { number, manifest, sha256: hex::encode(Sha256::digest(bytes)), written: None }
     }
 }
 
@@ -130,16 +133,23 @@ impl<'s> Shared<'s> {
         let last = self.ledger.read(|db| db.last_manifest(journal))?;
         let after = (last > 1).then(|| manifest_name(last - 1));
         let names = self.objects.names(&format!("{MANIFESTS}/{journal}"), after.as_deref())?;
-        let newest = names.iter().filter_map(|(name, _)| name.strip_suffix(".json")?.parse().ok()).max().unwrap_or(0);
+        let listed: BTreeMap<u64, Nanos> = names
+            .iter()
+            .filter_map(|(name, written)| Some((name.strip_suffix(".json")?.parse().ok()?, *written)))
+            .collect();
+        let newest = listed.last_key_value().map_or(0, |(&number, _)| number);
         if newest < last {
             return Err(self.missing(journal, last));
         }
-        if let Some(&(_, written)) = names.iter().find(|(name, _)| *name == manifest_name(last)) {
+        if let Some(&written) = listed.get(&last) {
             self.check_tip(journal, last, written)?;
         }
         for numbers in (last + 1..=newest).collect::<Vec<u64>>().chunks(WIDTH) {
             let manifests: Result<Vec<Fetched>> = std::thread::scope(|scope| {
-                let fetch = |&number| scope.spawn(move || self.fetch(journal, number));
+                let fetch = |&number| {
+                    let written = listed.get(&number).copied();
+                    scope.spawn(move || Ok(Fetched { written, ..self.fetch(journal, number)? }))
+                };
                 let fetches: Vec<_> = numbers.iter().map(fetch).collect();
                 watchdog::rest(|| {
                     fetches.into_iter().map(|fetch| fetch.join().unwrap_or_else(|panic| resume_unwind(panic))).collect()
@@ -249,10 +259,10 @@ impl<'s> Shared<'s> {
         let void = self.ledger.write(|db| {
             let applied = manifests.iter().map(|one| db.apply_manifest(journal, one.number, &one.manifest));
             let void = applied.collect::<Result<Vec<_>>>()?;
-            if let Some(Fetched { number, sha256, .. }) = manifests.last()
+            if let Some(Fetched { number, sha256, written, .. }) = manifests.last()
                 && db.last_manifest(journal)? == *number
             {
-                db.put_tip(journal, &Tip { number: *number, sha256: sha256.clone(), written: None })?;
+                db.put_tip(journal, &Tip { number: *number, sha256: sha256.clone(), written: *written })?;
             }
             Ok(void)
         })?;
