@@ -141,6 +141,17 @@ impl Clock {
         }
         written.instant()
     }
+
+    /// For a start whose end is known. In the hour that autumn repeats, it is the later reading unless that is after the end.
+    #[inline(always)]
+    pub fn instant_before(&self, defaults: &Defaults, end: Nanos) -> Option<Nanos> {
+        let earlier = self.instant(defaults, 0, &mut 0)?;
+        let an_hour_later = earlier.saturating_add(3600 * SECOND);
+        if an_hour_later > end {
+            return Some(earlier);
+        }
+        self.instant(defaults, 0, &mut ((an_hour_later / SECOND) as i64))
+    }
 }
 
 /// The unit that puts a count since the epoch between the years 1973 and 2200.

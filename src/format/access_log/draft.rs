@@ -212,8 +212,9 @@ impl<'r> Draft<'r> {
                 self.record.set_number(*number, Some(size.ok_or("a size")?));
             }
             Var::Sum(number) => {
-                // A response has one body, so `1,234` is no list of its sizes.
-                let is_list = *number != Number::EntityBytes || list(text).nth(1).is_none();
+                // A list has a space after each comma, and a body's size of `1,234` has none.
+                let is_list =
+                    *number != Number::EntityBytes || !text.windows(2).any(|pair| pair[0] == b',' && pair[1] != b' ');
                 let of_list = || list(text).try_fold(0, |sum, item| Some(MAX_BYTES.min(sum + size(item)?)));
                 let sum = size(text).or_else(|| of_list().filter(|_| is_list));
                 self.record.set_number(*number, Some(sum.or_else(|| whole_float(text, escape)).ok_or("a size")?));
@@ -372,10 +373,10 @@ impl<'r> Draft<'r> {
     fn complete_numbers(&mut self, defaults: &Defaults, last_local_second: &mut i64) -> Result<(), &'static str> {
         let lasted = self.record.number(Number::Duration);
         let end = self.end.instant(defaults, 0, last_local_second);
-        // Beside an end, a start says nothing of how far the log has come.
-        let mut unchanged = *last_local_second;
-        let last = if end.is_some() { &mut unchanged } else { last_local_second };
-        let start = self.start.instant(defaults, lasted.unwrap_or(0), last);
+        let start = match end {
+            Some(end) => self.start.instant_before(defaults, end),
+            None => self.start.instant(defaults, lasted.unwrap_or(0), last_local_second),
+        };
         let duration = lasted.or_else(|| end?.checked_sub(start?));
         let end = end.or_else(|| Some(start? + duration.unwrap_or(0))).filter(|&end| end < LATEST).ok_or("a time")?;
         self.record.set_number(Number::End, Some(end));

@@ -146,8 +146,12 @@ impl Template {
         };
         let mut starts =
             memchr::memmem::find_iter(&line[own.end..], sign).take(MAX_RETRIES).map(|at| own.end + at + offset);
+        // One of the line's own columns may be a time too, or a size that looks like one.
+        let is_own_column = |start: usize| {
+            spans[index..spans.len() - 1].iter().any(|span| span.start == start && span.len() == own.len())
+        };
         starts
-            .find(|&start| fits_from(start))
+            .find(|&start| !is_own_column(start) && fits_from(start))
             .map_or(Ok(()), |at| Err(Mismatch::value(at, "a line of its own", "this request")))
     }
 
@@ -220,13 +224,18 @@ impl Template {
     }
 }
 
-/// The first time, if so many columns follow it that they cannot fit twice by chance.
+/// The first time, if the columns after it cannot fit twice by chance, nor by what a client sends as its agent.
 fn telling_time(steps: &[Step]) -> Option<usize> {
     const LEAST_AFTER: usize = 5;
     let index = steps.iter().position(|step| step.variable.vars.iter().any(Var::is_time))?;
-    let is_like_clf =
-        matches!(steps[index].variable.shape, Shape::Time(TimeForm::Clf)) && steps[index].literal.starts_with(b"] \"");
-    (!is_like_clf && steps.len() - index > LEAST_AFTER).then_some(index)
+    let (time, after) = (&steps[index], &steps[index + 1..]);
+    let is_like_clf = matches!(time.variable.shape, Shape::Time(TimeForm::Clf)) && time.literal.starts_with(b"] \"");
+    let vars = || after.iter().flat_map(|step| &step.variable.vars);
+    let is_telling = after.len() >= LEAST_AFTER
+        && vars().any(|var| matches!(var, Var::Status(_)))
+        && vars().any(Var::is_billed_size);
+    let is_bare_agent = |step: &Step| !step.quoted && step.variable.name.to_ascii_lowercase().contains("agent");
+    (is_telling && !is_like_clf && !after.iter().any(is_bare_agent)).then_some(index)
 }
 
 fn express(prefix: &[u8], steps: &[Step]) -> Option<Express> {

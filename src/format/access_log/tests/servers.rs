@@ -355,7 +355,9 @@ fn a_line_that_is_cut_short_does_not_swallow_the_next() {
 #[test]
 fn a_bodys_size_with_commas_is_not_summed_as_a_list() {
     let line = r#"{"time":"2026-03-01T12:00:00Z","url":"/a","status":200,"body_bytes_sent":"1,234,567"}"#;
-    assert!(read(&mut parser_with("json", None, &[], Defaults::default()), line).contains("a size"));
+    let mut parser = parser_with("json", None, &[], Defaults::default());
+    assert!(read(&mut parser, line).contains("a size"));
+    assert!(read(&mut parser, line.replace("1,234,567", "0, 1000")).contains("|1000|"));
 }
 
 #[test]
@@ -364,5 +366,43 @@ fn a_field_map_chooses_between_two_keys_for_one_field() {
     for sizes in [r#""bytes":100,"bytes_sent":5000"#, r#""bytes_sent":5000,"bytes":100"#] {
         let line = format!(r#"{{"time":"2026-03-01T12:00:00Z","url":"/a","status":200,{sizes}}}"#);
         assert!(read(&mut parser, line).contains("|5000|"), "{sizes}");
+    }
+}
+
+#[test]
+fn a_whole_line_is_not_taken_for_two() {
+    for (kind, format, line) in [
+        (
+            "apache",
+            r#"%h "%r" %{sec}t %I %>s %O %D %k %p %P"#,
+            r#"::1 "GET /a HTTP/1.1" 1772366400 1772366400 200 1000 1000 9 0 443 7"#,
+        ),
+        (
+            "apache",
+            r#"%h "%r" %>s %{sec}t %I %O %D %k %p"#,
+            r#"::1 "GET /a HTTP/1.1" 200 1772366400 2000000300 1000 9 0 443 12"#,
+        ),
+        (
+            "nginx",
+            "$msec $remote_addr $status $bytes_sent $host $request_uri $http_user_agent",
+            "1772366400.000 ::1 200 1000 h /a x 1772366400.000 a 200 1 h /u z",
+        ),
+    ] {
+        let outcome = read(&mut parser_with(kind, Some(format), &[], Defaults::default()), line);
+        assert!(outcome.contains("|200|1000|"), "{format}: {outcome}");
+    }
+}
+
+#[test]
+fn a_start_and_an_end_in_the_repeated_hour_give_the_duration() {
+    let zone = jiff::tz::TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
+    let format = "%{begin:%F %T}t|%{end:%F %T}t|%>s";
+    let mut parser = parser_with("apache", Some(format), &[], Defaults { zone, ..Defaults::default() });
+    for (start, end, minutes) in
+        [("02:05", "02:20", 15), ("02:58", "02:59", 1), ("02:55", "02:05", 10), ("02:06", "02:26", 20)]
+    {
+        let mut record = Record::default();
+        parser.parse(format!("2026-10-25 {start}:00|2026-10-25 {end}:00|200").as_bytes(), &mut record);
+        assert_eq!(record.number(Number::Duration), Some(minutes * 60_000_000_000), "{start}");
     }
 }
