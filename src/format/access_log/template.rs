@@ -58,9 +58,11 @@ impl Template {
             _ => var.is_time() || var.is_billed_size(),
         };
         let last_essential = steps.iter().rposition(|step| step.variable.vars.iter().any(is_essential));
-        let express = express(&prefix, &steps);
         let dispensable_from = last_essential.map_or(0, |at| at + 1);
         let telling_time = telling_time(&steps);
+        // The short cut does not look for a second request, which an open last value may hold.
+        let may_swallow = telling_time.is_some() && is_open_ended(&steps);
+        let express = express(&prefix, &steps).filter(|_| !may_swallow);
         Ok(Template { prefix: prefix.into(), steps, dispensable_from, express, telling_time })
     }
 
@@ -95,7 +97,7 @@ impl Template {
         spans: &mut Vec<Range<usize>>,
         draft: &mut Draft,
     ) -> Result<(), Mismatch<'t>> {
-        self.split(line, spans, draft.last_time)?;
+        let has_fitted_at_once = self.split(line, spans, draft.last_time)?;
         for (step, span) in self.steps.iter().zip(spans.iter()) {
             let variable = &step.variable;
             if variable.vars.is_empty() {
@@ -119,7 +121,10 @@ impl Template {
                     .map_err(|what| Mismatch::value(span.start, what, &variable.name))?;
             }
         }
-        self.refuse_second_request(line, spans)?;
+        let end = spans.last().zip(self.steps.last()).map(|(span, step)| span.end + step.literal.len());
+        if !has_fitted_at_once || end != Some(line.len()) || is_open_ended(&self.steps) {
+            self.refuse_second_request(line, spans)?;
+        }
         refuse_other_request(line, spans.last().map_or(0, |span| span.end)..line.len())
     }
 
@@ -155,13 +160,14 @@ impl Template {
             .map_or(Ok(()), |at| Err(Mismatch::value(at, "a line of its own", "this request")))
     }
 
-    /// Finds where each value stands. The mismatch is the one that got furthest at the first try.
+    /// Finds where each value stands, and returns whether none had to be stretched or was cut short.
+    /// The mismatch is the one that got furthest at the first try.
     fn split<'t>(
         &'t self,
         line: &[u8],
         spans: &mut Vec<Range<usize>>,
         last_time: &mut LastTime,
-    ) -> Result<(), Mismatch<'t>> {
+    ) -> Result<bool, Mismatch<'t>> {
         spans.clear();
         if !(self.prefix.is_empty() || line.starts_with(&self.prefix)) {
             return Err(Mismatch::literal(0, &self.prefix));
@@ -172,13 +178,13 @@ impl Template {
             let end = match step.usual_length(&line[start..], is_last, last_time) {
                 Some(length) => start + length,
                 None if let Ok(end) = step.end(line, start, start, is_last) => end,
-                None => return self.split_rest(line, start, spans),
+                None => return self.split_rest(line, start, spans).map(|()| false),
             };
             debug_assert_eq!(step.end(line, start, start, is_last).ok(), Some(end));
             spans.push(start..end);
             start = end + step.literal.len();
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Goes on from a value that does not fit, by stretching those before it.
@@ -222,6 +228,11 @@ impl Template {
         }
         Ok(())
     }
+}
+
+/// Whether the last value may have any text, up to the end of the line.
+fn is_open_ended(steps: &[Step]) -> bool {
+    steps.last().is_some_and(|last| last.variable.shape != Shape::Number && !matches!(last.usual, Usual::Quoted))
 }
 
 /// The first time, if the columns after it cannot fit twice by chance, nor by what a client sends as its agent.

@@ -140,3 +140,13 @@ fn a_marked_line_reads_as_any_line_does() {
         assert!(express > 100 || matches!(kind, "ats" | "caddy" | "haproxy"), "{kind} {lines:.60}: {express}");
     }
 }
+
+#[test]
+fn a_marked_line_that_has_swallowed_the_next_is_rejected_too() {
+    let line = "1772366400.250 125 192.0.2.1 TCP_HIT/200 1300 GET http://h/a - DIRECT/h video/mp4\n";
+    let text = [line, &line[..line.len() - 3], line, line].concat();
+    let mut quick = parser("ats", "", &Defaults::default());
+    let mut marks = Marks::default();
+    let is_request = |line| quick.parse_marked(&line, &mut Record::default()) == Line::Request;
+    assert_eq!(Vec::from_iter(marks.lines(text.as_bytes()).map(is_request)), [true, false, true]);
+}
